@@ -1,7 +1,8 @@
 """One level of a periodic two-channel filter bank along the middle axis of ``(before, n, after)`` arrays.
 
-The signal is cut into overlapping windows, and each window is multiplied by one small banded matrix. That
-does several times the arithmetic of a convolution, but as a dense product, which every backend does fastest.
+Where ``after`` is long, a short filter is a sum of shifted rows, which compiles to one vectorised loop.
+Otherwise the signal is cut into overlapping windows, and each window is multiplied by one small banded
+matrix: several times the arithmetic of a convolution, but as a dense product, which every backend does well.
 """
 
 from typing import Any
@@ -11,12 +12,14 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from palmjax.core.blocks import materialise
 from palmjax.ops.axis import multiply
 
 Filters = NDArray[Any]
 """The low-pass and high-pass taps, of shape ``(2, length)``, with an even length."""
 
 _LONGEST_DENSE = 64
+_FEWEST_ROWS, _SHORTEST_ROW, _MOST_TAPS = 64, 16, 16  # for sums of rows
 _STRIDES = (16, 18, 15, 20, 14, 12, 24, 10, 25, 8, 32)  # coefficients per band and window, best first
 
 
@@ -48,6 +51,38 @@ def _windows(x: Array, stride: int, halo: int) -> Array:
     return jnp.concatenate([before, tiles, after], -2)
 
 
+def _wrap(x: Array, halo: int) -> Array:
+    """Axis -2, continued periodically at both ends."""
+    n = x.shape[-2]
+    return jnp.concatenate([x[..., n - halo :, :], x, x[..., :halo, :]], -2)
+
+
+def _suits_rows(filters: Filters, x: Array) -> bool:
+    return x.shape[1] > _FEWEST_ROWS and x.shape[-1] >= _SHORTEST_ROW and filters.shape[1] <= _MOST_TAPS
+
+
+def _analyse_rows(filters: Filters, x: Array) -> Array:
+    before, n, after = x.shape
+    pairs = materialise(_wrap(x, filters.shape[1] // 2 - 1).reshape(before, -1, 2, after))
+    first, *rest = (
+        taps.reshape(1, 2, 1, 1) * pairs[:, None, tap // 2 : tap // 2 + n // 2, tap % 2]
+        for tap, taps in enumerate(filters.T.astype(x.dtype))
+    )
+    return sum(rest, start=first).reshape(x.shape)
+
+
+def _synthesise_rows(filters: Filters, y: Array) -> Array:
+    (before, n, after), halo = y.shape, filters.shape[1] // 4
+    bands = materialise(_wrap(y.reshape(before, 2, -1, after), halo))
+    matrix = _band_matrix(filters, np.arange(-halo, halo + 1), np.arange(2))
+    weights = matrix.reshape(2, -1, 2).astype(y.dtype)
+    first, *rest = (
+        weights[band, shift].reshape(1, 1, 2, 1) * bands[:, band, shift : shift + n // 2, None]
+        for band, shift in np.ndindex(weights.shape[:2])
+    )
+    return sum(rest, start=first).reshape(y.shape)
+
+
 def analyse(filters: Filters, x: Array) -> Array:
     """The low band, then the high band. An odd last sample passes through, as the end of the low band."""
     before, n, after = x.shape
@@ -55,6 +90,8 @@ def analyse(filters: Filters, x: Array) -> Array:
     if n % 2:
         bands = analyse(filters, x[:, :-1])
         return jnp.concatenate([bands[:, :half], x[:, -1:], bands[:, half:]], 1)
+    if _suits_rows(filters, x):
+        return _analyse_rows(filters, x)
     if n <= _LONGEST_DENSE:
         return multiply(_periodic_matrix(filters, n), x)
     stride, halo = _stride(half), filters.shape[1] // 2 - 1
@@ -70,6 +107,8 @@ def synthesise(filters: Filters, y: Array) -> Array:
     if n % 2:
         x = synthesise(filters, jnp.concatenate([y[:, :half], y[:, half + 1 :]], 1))
         return jnp.concatenate([x, y[:, half : half + 1]], 1)
+    if _suits_rows(filters, y):
+        return _synthesise_rows(filters, y)
     if n <= _LONGEST_DENSE:
         return multiply(_periodic_matrix(filters, n).T, y)
     stride, halo = _stride(half), filters.shape[1] // 4

@@ -5,14 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from palmjax.core.checks import Shape, ShapeLike, as_axes, as_finite, as_shape, library
-from palmjax.core.dtypes import by_parts, complex_dtype
+from palmjax.core.dtypes import by_parts
 from palmjax.core.pytree import static
 from palmjax.ops.base import Bound, Operator, Unitary
-from palmjax.ops.pointwise import as_indices, gather
+from palmjax.ops.pointwise import Select, gather
 
 
 def _fft(x: Array, axes: Shape, *, inverse: bool = False) -> Array:
@@ -42,16 +41,17 @@ class FFT(Unitary):
 class PartialHartley(Operator):
     """Chosen entries of the orthonormal Hartley transform, ``Re F − Im F``, over the last two axes.
 
-    It is real, fits any size, and needs only a real FFT: the entries in the half of the spectrum that the
-    FFT leaves out are read from their mirror images, where ``Im F`` has the other sign.
+    It is real, fits any size, is its own inverse, and needs only a real FFT: the entries in the half of the
+    spectrum that the FFT leaves out are read from their mirror images, where ``Im F`` has the other sign.
     """
 
+    select: Select
     slots: Array
     signs: Array
 
     def __init__(self, indices: Any, shape: Shape) -> None:
-        indices = as_indices(indices, math.prod(shape))
-        xp = library(indices)
+        select = Select(indices, shape)
+        indices, xp = select.indices, library(select)
         (height, width), half = shape[-2:], shape[-1] // 2 + 1
         plane, row, column = xp.unravel_index(xp.asarray(indices), (math.prod(shape[:-2]), height, width))
         mirrored = column >= half
@@ -59,32 +59,26 @@ class PartialHartley(Operator):
         with jax.ensure_compile_time_eval():
             slots = jnp.asarray((plane * height + row) * half + column, indices.dtype)
             signs = jnp.asarray(xp.where(mirrored, 1, -1), jnp.int8)
-        self._set(in_shape=shape, out_shape=indices.shape, slots=slots, signs=signs)
+        self._set(in_shape=shape, out_shape=indices.shape, select=select, slots=slots, signs=signs)
+
+    @property
+    def _scale(self) -> float:
+        return math.prod(self.in_shape[-2:]) ** -0.5
+
+    def _real_apply(self, x: Array) -> Array:
+        picked = gather(jnp.fft.rfft2(x), self.slots)
+        return self._scale * (picked.real + self.signs.astype(x.dtype) * picked.imag)
+
+    def _real_adjoint(self, y: Array) -> Array:
+        F = jnp.fft.rfft2(self.select.adjoint(self._scale * y))
+        mirrored = jnp.flip((F.real + F.imag)[..., 1 : (self.in_shape[-1] + 1) // 2], (-2, -1))
+        return jnp.concatenate([F.real - F.imag, jnp.roll(mirrored, 1, -2)], -1)
 
     def apply(self, x: Array) -> Array:
-        def real_apply(x: Array) -> Array:
-            picked = gather(jnp.fft.rfft2(x), self.slots)
-            return (picked.real + self.signs.astype(x.dtype) * picked.imag) / math.sqrt(
-                math.prod(x.shape[-2:])
-            )
-
-        return by_parts(real_apply, x)
+        return by_parts(self._real_apply, x)
 
     def adjoint(self, y: Array) -> Array:
-        *planes, height, width = self.in_shape
-        half = width // 2 + 1
-        # The inverse FFT counts a column twice unless it is its own mirror image.
-        counts = np.where(2 * np.arange(half) % width == 0, 1, 2)
-
-        def real_adjoint(y: Array) -> Array:
-            slots = jnp.zeros(math.prod(planes) * height * half, complex_dtype(y.dtype)).at[self.slots]
-            values = lax.complex(y, self.signs.astype(y.dtype) * y)
-            spectrum = slots.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
-            weights = (math.sqrt(height * width) / counts).astype(y.dtype)
-            spectrum = (spectrum.reshape(-1, half) * weights[None]).reshape(*planes, height, half)
-            return jnp.fft.irfft2(spectrum, (height, width))
-
-        return by_parts(real_adjoint, y)
+        return by_parts(self._real_adjoint, y)
 
     @property
     def orthonormal_rows(self) -> bool:
