@@ -71,29 +71,40 @@ def dot_test(A: Any, *, rtol: float = ADJOINT_RTOL, dtype: Any = None) -> Array:
     return error
 
 
-@partial(jax.jit, static_argnames=("dtype", "steps"))
-def ritz_values(A: Operator, dtype: Any, steps: int) -> Array:
-    """Singular values on a Krylov space, rising. The extreme ones approach those of ``A`` from within."""
+@partial(jax.jit, static_argnames=("dtype", "steps", "unexplored"))
+def ritz_values(A: Operator, dtype: Any, steps: int, unexplored: float | None = None) -> Array:
+    """Singular values on a Krylov space, rising. The extreme ones approach those of ``A`` from within.
+
+    The steps end early if less than ``unexplored`` of the probe's length can lie on singular values far below
+    those found. The least value is then repeated.
+    """
 
     def normalised(v: Array) -> tuple[Array, Array]:
         peak = jnp.abs(v).max()  # so that the squares neither overflow nor vanish
         length = peak * blocks.norm(ratio(v, peak))
         return ratio(v, length), length
 
-    def extend(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], Array]:
-        u, v, above = carry
+    def extend(carry: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        u, v, above, residual = carry
         u, diagonal = normalised(A.apply(v) - above * u)
         v, above = normalised(A.adjoint(u) - diagonal * v)
-        return (u, v, above), jnp.stack([diagonal, above])
+        return (u, v, above, residual * ratio(above, diagonal)), jnp.stack([diagonal, above])
+
+    def advance(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
+        if unexplored is None:
+            return extend(carry)
+        return lax.cond(carry[-1] < unexplored, lambda same: (same, jnp.zeros(2, zero.dtype)), extend, carry)
 
     v, length = normalised(_probe(A.in_shape, domain_dtype(A, dtype)))
-    u = jnp.zeros(A.out_shape, jax.eval_shape(A.apply, v).dtype)
-    entries = lax.scan(extend, (u, v, jnp.zeros_like(length)), length=steps)[1]
+    u, zero = jnp.zeros(A.out_shape, jax.eval_shape(A.apply, v).dtype), jnp.zeros_like(length)
+    entries = lax.scan(advance, (u, v, zero, zero + 1), length=steps)[1]
     peak = entries.max()
     diagonal, above = ratio(entries, peak).T
     small = diagonal[:, None] * jnp.eye(steps, steps + 1, dtype=peak.dtype)
     small += above[:, None] * jnp.eye(steps, steps + 1, 1, dtype=peak.dtype)
-    return peak * jnp.sqrt(jnp.abs(jnp.linalg.eigvalsh(jnp.matmul(small, small.T, precision=HIGHEST))))
+    squares = jnp.linalg.eigvalsh(jnp.matmul(small, small.T, precision=HIGHEST))
+    saved = jnp.minimum(jnp.sum(diagonal == 0), steps - 1)
+    return peak * jnp.sqrt(jnp.abs(squares[jnp.maximum(jnp.arange(steps), saved)]))
 
 
 def norm(A: Any, *, steps: int = 40) -> Array:

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.blocks import length, norm, power_of_two, ratio, squared
+from palmjax.core.blocks import length, power_of_two, ratio, squared
 from palmjax.core.dtypes import HIGHEST
 from palmjax.core.sharding import is_spread
 from palmjax.ops.analysis import ritz_values, safe_norm, with_margin
-from palmjax.ops.base import Columns, Operator, Product
+from palmjax.ops.base import Columns, Operator, Product, Unitary
 from palmjax.ops.matrix import Matrix, Sparse
 from palmjax.ops.pointwise import Diagonal, Real
 from palmjax.prox.fits import Deviations, Fit, Squares
@@ -83,19 +83,29 @@ def _rotated(A: Matrix) -> tuple[Array, Array]:
 
 def _condition(A: Matrix) -> tuple[Array, Array]:
     """Whether the rows of ``A`` are well conditioned, and its norm."""
-    values = ritz_values(A.H, A.matrix.dtype, 20)
-    # With orthonormal rows the Krylov space ends at once, and later values mean nothing.
-    flat = norm(A.matrix / values[-1]) ** 2 > 0.9 * A.shape[0]
-    return flat | (values[-1] < _WELL_CONDITIONED * values[0]), with_margin(values)
+    # One singular vector holds about 1/√m of a probe's length.
+    values = ritz_values(A.H, A.matrix.dtype, 20, unexplored=0.2 / A.shape[0] ** 0.5)
+    return values[-1] < _WELL_CONDITIONED * values[0], with_margin(values)
 
 
-def _rotate(A: Matrix, needless: Array) -> tuple[Matrix, Matrix]:
+class _Rotation(Unitary):
+    """A unitary matrix; or the identity, at no cost, if it is ``needless``."""
+
+    matrix: Array
+    needless: Array
+
+    def apply(self, x: Array) -> Array:
+        return lax.cond(self.needless, lambda: x, lambda: Matrix(self.matrix).apply(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return lax.cond(self.needless, lambda: y, lambda: Matrix(self.matrix).adjoint(y))
+
+
+def _rotate(A: Matrix, needless: Array) -> tuple[Operator, Matrix]:
     """The rotation, and ``A`` after it."""
-    rows = A.shape[0]
-    rotation, matrix = lax.cond(
-        needless, lambda A: (jnp.eye(rows, dtype=A.matrix.dtype), A.matrix), _rotated, A
-    )
-    return A.replace(in_shape=(rows,), matrix=rotation), A.replace(matrix=matrix)
+    unused = jnp.zeros(A.out_shape * 2, A.matrix.dtype)
+    rotation, matrix = lax.cond(needless, lambda: (unused, A.matrix), lambda: _rotated(A))
+    return _Rotation(A.out_shape, A.out_shape, rotation, needless), A.replace(matrix=matrix)
 
 
 def _norm(A: Operator, b: Array) -> Array:
