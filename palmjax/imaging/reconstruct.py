@@ -175,7 +175,8 @@ def recover(
     _check(m)
     if isinstance(mu, str) and mu != "auto":
         raise ValueError(f"mu must be a number or 'auto', not {mu!r}")
-    settings = check_settings(m.operator, m.b, TV(), tol, max_iter)
+    every = 20 if m.operator.shape[1] >= 2**15 else 10  # on a large image, a check costs two steps
+    settings = check_settings(m.operator, m.b, TV(), tol, max_iter, every=every)
     return _recover(m, None if isinstance(mu, str) else as_scalar(mu, "mu"), settings, bool(impulses))
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.blocks import Blocks, Vector, materialise, ratio
+from palmjax.core.blocks import Blocks, Vector, ratio
 from palmjax.core.checks import Shape, as_finite
 from palmjax.core.dtypes import complex_dtype, real_dtype, with_precision, working_dtype
 from palmjax.core.pytree import Pytree
@@ -34,9 +34,6 @@ class Stack(Pytree):
     scales: tuple[Scalar, ...]
 
     def apply(self, x: Array) -> Blocks:
-        return self._apply(materialise(x) if self.penalties else x)
-
-    def _apply(self, x: Array) -> Blocks:
         rows = (-c * D.apply(x) for c, D in zip(self.scales, self.penalties, strict=True))
         return Blocks(self.data.apply(x), *rows)
 
@@ -50,7 +47,7 @@ class Stack(Pytree):
 
     def recall(self, x: Array, Ax: Blocks) -> Blocks:
         """Undo `forget`. The compiler drops the blocks of `apply` that go unused."""
-        return self._choose(self._apply(x), Ax)
+        return self._choose(self.apply(x), Ax)
 
     def adjoint(self, y: Blocks) -> Array:
         x = self.data.adjoint(y[0])

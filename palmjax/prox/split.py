@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from palmjax.core.blocks import Vector
+from palmjax.core.blocks import Blocks, Vector, materialise
 from palmjax.core.pytree import Pytree
 from palmjax.ops.base import Operator
 from palmjax.ops.differences import FiniteDifference
@@ -15,8 +15,9 @@ from palmjax.prox.terms import InBasis, Rescaled, Term
 class Penalty(Pytree):
     """``f(D x)`` without a cheap prox. It becomes a block ``Dx + r = 0`` of the constraint.
 
-    ``D`` is ``operator``, followed by ``differences`` if there are any. Those stay one array for each
-    direction, so ``D x`` is then a block vector.
+    ``D`` is ``operator``, followed by ``differences`` if there are any. Those stay one real array for each
+    direction and for each part of a complex number, since only such loops are vectorised on a CPU. So ``D x``
+    is then a block vector.
     """
 
     f: Term
@@ -29,10 +30,16 @@ class Penalty(Pytree):
 
     def apply(self, x: Array) -> Vector:
         y = self.operator.apply(x)
-        return y if self.differences is None else self.differences.apply_apart(y)
+        if self.differences is None:
+            return y
+        parts = (y.real, y.imag) if jnp.iscomplexobj(y) else (y,)
+        return Blocks(*(self.differences.apply_apart(materialise(part)) for part in parts))
 
     def adjoint(self, y: Vector) -> Array:
-        return self.operator.adjoint(y if self.differences is None else self.differences.adjoint_apart(y))
+        if self.differences is not None:
+            parts = [self.differences.adjoint_apart(part) for part in y]
+            y = lax.complex(*map(materialise, parts)) if len(parts) == 2 else parts[0]
+        return self.operator.adjoint(y)
 
 
 def as_penalty(f: Term, operator: Operator) -> Penalty:

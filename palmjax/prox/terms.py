@@ -106,7 +106,7 @@ class Rescaled(Term):
         return self.f.core
 
     def prox(self, v: Vector, t: Scalar) -> Vector:
-        return self.f.prox(self.unit * v, t * (self.weight * self.unit) * self.unit) / self.unit
+        return self.f.prox(self.unit * v, t * (self.weight * self.unit) * self.unit) * (1 / self.unit)
 
     def value(self, x: Vector) -> Scalar:
         return self.weight * self.f.value(self.unit * x)

@@ -16,12 +16,13 @@ from palmjax.ops.analysis import ADJOINT_RTOL, dot_test
 from palmjax.ops.base import Operator
 from palmjax.ops.foreign import is_foreign
 from palmjax.prox.fits import Fit, choose_fit
-from palmjax.prox.priors import L1, GroupL1, Prior, as_prior
+from palmjax.prox.priors import Prior, as_prior
 from palmjax.solver.batching import batched_as_suits
 from palmjax.solver.driver import Settings, drive
 from palmjax.solver.implicit import tangent
 from palmjax.solver.solution import ConvergenceWarning, Point, Solution
 from palmjax.solver.units import Model, normalise
+from palmjax.solver.unknowns import substitute
 
 Outcome = tuple[tuple[Array, Blocks], dict[str, Any]]
 """``x`` and the multipliers, which have derivatives, and the other fields of a `Solution`."""
@@ -101,12 +102,11 @@ def _chunk(wanted: int, max_iter: int) -> int:
 
 
 def check_settings(
-    A: Operator, b: Array, prior: Prior, tol: Any, max_iter: int, *, history: bool = False
+    A: Operator, b: Array, prior: Prior, tol: Any, max_iter: int, *, history: bool = False, every: int = 10
 ) -> Settings:
-    """Check the limits, and put the user's own operators to the dot test."""
+    """Check the limits, and put the user's own operators to the dot test. ``every`` spaces the checks."""
     tol, max_iter = as_scalar(tol, "tol"), min(as_count(max_iter, "max_iter"), 2**30)
-    dear = A.shape[1] >= 2**15 and not isinstance(prior, L1 | GroupL1)  # a check then costs two steps
-    chunk = _chunk(20 if dear else 10, max_iter)
+    chunk = _chunk(every, max_iter)
     leaves = jax.tree.leaves((A, prior), is_leaf=lambda node: isinstance(node, Operator))
     errors = [
         dot_test(leaf, dtype=b.dtype) for leaf in leaves if isinstance(leaf, Operator) and is_foreign(leaf)
@@ -145,13 +145,16 @@ def _usable(start: Point, like: Point) -> Point:
 @batched_as_suits
 def _search(model: Model, settings: Settings, start: Point | None) -> Outcome:
     problem, units = normalise(model)
+    problem, inward, outward = substitute(problem)
     if start is not None:
         like = Point(jnp.zeros(model.A.in_shape, model.x_dtype), problem.b, jnp.zeros_like(settings.tol))
         start = units.inward(_usable(start, like))
+        start = start._replace(x=inward(start.x))
     run = drive(problem, model.x_dtype, settings, start)
     gap, violation, _ = run.certificate
     report = {"status": run.status, "iterations": run.iterations, "gap": gap, "violation": violation}
-    return units.outward(*run.point), report | {"history": run.history, "beta": run.beta}
+    z, multipliers = run.point
+    return units.outward(outward(z), multipliers), report | {"history": run.history, "beta": run.beta}
 
 
 @jax.custom_jvp
