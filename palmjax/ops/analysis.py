@@ -97,7 +97,8 @@ def ritz_values(A: Operator, dtype: Any, steps: int, unexplored: float | None = 
 
     v, length = normalised(_probe(A.in_shape, domain_dtype(A, dtype)))
     u, zero = jnp.zeros(A.out_shape, jax.eval_shape(A.apply, v).dtype), jnp.zeros_like(length)
-    entries = lax.scan(advance, (u, v, zero, zero + 1), length=steps)[1]
+    start: tuple[Array, ...] = (u, v, zero, zero + 1)
+    entries = lax.scan(advance, start, length=steps)[1]
     peak = entries.max()
     diagonal, above = ratio(entries, peak).T
     small = diagonal[:, None] * jnp.eye(steps, steps + 1, dtype=peak.dtype)
