@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from palmjax.core.sharding import is_spread
@@ -17,6 +17,17 @@ from palmjax.ops.matrix import Matrix
 from palmjax.solver.units import Model
 
 _TINY = 2048  # entries of the unknown, or of an item's own matrix
+
+
+@custom_vmap
+def least_of_batch(count: Array) -> Array:
+    """Under ``vmap``, one count for all. A loop over each item's own would mask its state at every turn."""
+    return count
+
+
+@least_of_batch.def_vmap
+def _least(size: int, batched: list[bool], counts: Array) -> tuple[Array, bool]:
+    return least_of_batch(counts.min(initial=2**30)), False
 
 
 def _matrices(tree: Any) -> list[Any]:

@@ -10,6 +10,7 @@ from palmjax.core.blocks import Blocks, dot, norm, ratio, select, zeros_like
 from palmjax.core.pytree import Pytree, static
 from palmjax.iteration.problem import Problem
 from palmjax.iteration.step import Iterate, step
+from palmjax.solver.batching import least_of_batch
 from palmjax.solver.certificate import Certificate, certify, gather_evidence
 from palmjax.solver.pace import OPENING, Epoch, follow_curvature, is_due, mix, rebalance
 from palmjax.solver.solution import Point, Status
@@ -24,7 +25,7 @@ class Settings(Pytree):
     tol: Array
     max_iter: Array | int
     wrong_adjoint: Array | bool
-    chunk: int = static()
+    every: int = static()
     recorded: int = static()
 
 
@@ -45,24 +46,21 @@ class Run(NamedTuple):
     history: Array | None
 
 
-def _relaxation(problem: Problem) -> float:
-    """That of the opening. A ``τ`` that follows the curvature leaves less room for it."""
-    return 1.8 if problem.A.penalties else 1.3
-
-
-def _take_steps(problem: Problem, run: Run, count: int) -> tuple[Iterate, Array]:
+def _take_steps(problem: Problem, run: Run, count: Array) -> tuple[Iterate, Array]:
     """``count`` accelerated steps, and the next ``τ``. ``Ax`` is carried without its finite differences."""
     A, (anchor, steps, *_), opening = problem.A, run.epoch, run.iterations < OPENING
+    # A τ that follows the curvature leaves less room to over-relax.
+    relaxation = 1.8 if A.penalties else 1.3
 
-    def accelerate(carry: tuple[Iterate, Array], steps: Array) -> tuple[tuple[Iterate, Array], None]:
+    def accelerate(taken: Array, carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
         z, tau = carry
         Tz, _ = step(problem, z._replace(Ax=A.recall(z.x, z.Ax)), run.beta, tau, 1.0)
         Tz = Tz._replace(Ax=A.forget(Tz.Ax))
         if not A.penalties:  # with them, x is not sparse, and meets the full curvature
             tau = jnp.where(opening, follow_curvature(z, Tz, tau, run.safe_tau), tau)
-        return (mix(z, Tz, anchor, steps, opening, _relaxation(problem)), tau), None
+        return mix(z, Tz, anchor, steps + taken, opening, relaxation), tau
 
-    return lax.scan(accelerate, (run.z, run.tau), steps + jnp.arange(count, dtype=jnp.int32))[0]
+    return lax.fori_loop(jnp.int32(0), count, accelerate, (run.z, run.tau))
 
 
 def _first_status(ends: dict[Status, Array | bool]) -> Array:
@@ -74,7 +72,9 @@ def _first_status(ends: dict[Status, Array | bool]) -> Array:
 
 def _advance(problem: Problem, run: Run, settings: Settings) -> Run:
     """Take a chunk of steps, certify the last, and restart if it is time."""
-    A, beta, chunk = problem.A, run.beta, settings.chunk
+    A, beta = problem.A, run.beta
+    # The items of a batch that still run have all taken the same steps, and so have the fewest left.
+    chunk = least_of_batch(jnp.minimum(settings.max_iter - run.iterations, settings.every).astype(jnp.int32))
     eps, iterations = jnp.finfo(beta.dtype).eps, run.iterations + chunk
     z, tau = _take_steps(problem, run, chunk - 1)
     old = z._replace(Ax=A.recall(z.x, z.Ax))
@@ -102,7 +102,7 @@ def _advance(problem: Problem, run: Run, settings: Settings) -> Run:
             Status.CONVERGED: jnp.maximum(certificate.error, eps) <= settings.tol,
             Status.INFEASIBLE: certificate.infeasible,
             Status.STALLED: only_rounding & (iterations - best_at > patience),
-            Status.ITERATION_LIMIT: iterations + chunk > settings.max_iter,
+            Status.ITERATION_LIMIT: iterations >= settings.max_iter,
         }
     )
 
@@ -113,7 +113,7 @@ def _advance(problem: Problem, run: Run, settings: Settings) -> Run:
     balanced = rebalance(epoch.anchor, new, beta, tau, iterations) * next_tau / tau
     entry = jnp.stack([iterations.astype(beta.dtype), certificate.gap, certificate.violation])
     return Run(
-        z=select(restart, Tz, mix(z, Tz, epoch.anchor, epoch.steps - 1, False, 2)),
+        z=select(restart, Tz, mix(z, Tz, epoch.anchor, epoch.steps - 1)),
         epoch=select(
             restart, Epoch(Tz, jnp.int32(0), residual, residual), epoch._replace(last_residual=residual)
         ),
@@ -126,7 +126,7 @@ def _advance(problem: Problem, run: Run, settings: Settings) -> Run:
         iterations=iterations,
         best_error=jnp.where(improved, certificate.error, run.best_error),
         best_at=best_at,
-        history=None if run.history is None else run.history.at[run.iterations // chunk].set(entry),
+        history=None if run.history is None else run.history.at[run.iterations // settings.every].set(entry),
     )
 
 

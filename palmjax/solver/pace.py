@@ -34,7 +34,12 @@ class Epoch(NamedTuple):
 
 
 def mix(
-    z: Iterate, Tz: Iterate, anchor: Iterate, steps: Array, opening: Array | bool, relaxation: float
+    z: Iterate,
+    Tz: Iterate,
+    anchor: Iterate,
+    steps: Array,
+    opening: Array | bool = False,
+    relaxation: float = 2,
 ) -> Iterate:
     """The next point, ``steps`` into an epoch. The opening has its own ``relaxation``, and no anchor."""
     real = z.x.real.dtype

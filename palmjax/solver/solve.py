@@ -1,5 +1,6 @@
 """`solve`: checks the arguments, runs the loop, and attaches the implicit derivative."""
 
+import math
 import warnings
 from typing import Any
 
@@ -95,24 +96,17 @@ def warn_unless_converged(solution: Solution) -> Solution:
     return solution
 
 
-def _chunk(wanted: int, max_iter: int) -> int:
-    """The steps between checks: near ``wanted``, and if possible a divisor of the limit."""
-    divisors = [n for n in range(wanted // 2, 2 * wanted) if max_iter % n == 0]
-    return min(divisors, key=lambda n: abs(n - wanted), default=min(wanted, max_iter))
-
-
 def check_settings(
     A: Operator, b: Array, prior: Prior, tol: Any, max_iter: int, *, history: bool = False, every: int = 10
 ) -> Settings:
     """Check the limits, and put the user's own operators to the dot test. ``every`` spaces the checks."""
     tol, max_iter = as_scalar(tol, "tol"), min(as_count(max_iter, "max_iter"), 2**30)
-    chunk = _chunk(every, max_iter)
     leaves = jax.tree.leaves((A, prior), is_leaf=lambda node: isinstance(node, Operator))
     errors = [
         dot_test(leaf, dtype=b.dtype) for leaf in leaves if isinstance(leaf, Operator) and is_foreign(leaf)
     ]
     wrong_adjoint = jnp.stack(errors).max() > ADJOINT_RTOL if errors else False
-    return Settings(tol, max_iter, wrong_adjoint, chunk, max_iter // chunk if history else 0)
+    return Settings(tol, max_iter, wrong_adjoint, every, math.ceil(max_iter / every) if history else 0)
 
 
 @jax.jit

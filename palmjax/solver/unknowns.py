@@ -1,7 +1,6 @@
-"""A change of unknowns, ``x = T z``, where another basis suits the steps better.
+"""A change of unknowns: under a prior in an orthonormal basis, the solver works on the coefficients ``z``.
 
-Under a prior in an orthonormal basis, ``z`` holds the coefficients. A step costs the same, but the
-certificate needs no further transform.
+A step costs the same, but the certificate needs no further transform.
 """
 
 from collections.abc import Callable
@@ -22,16 +21,12 @@ class Substitution(NamedTuple):
     outward: Callable[[Array], Array]
 
 
-def _in_coefficients(problem: Problem) -> Substitution:
+def substitute(problem: Problem) -> Substitution:
+    """A normalised problem, in the unknowns that suit it."""
     stack = problem.A
+    if stack.penalties:
+        return Substitution(problem, lambda x: x, lambda z: z)
     lifted = as_penalty(problem.prior, Identity(stack.data.in_shape))
     W = lifted.operator
     changed = problem._replace(A=stack.replace(data=stack.data @ W.H), prior=lifted.f)
     return Substitution(changed, W.apply, W.adjoint)
-
-
-def substitute(problem: Problem) -> Substitution:
-    """A normalised problem, in the unknowns that suit it."""
-    if not problem.A.penalties:
-        return _in_coefficients(problem)
-    return Substitution(problem, lambda x: x, lambda z: z)

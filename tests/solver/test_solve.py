@@ -291,3 +291,18 @@ def test_published_hard_problems(name, limit, data_folder):
     with pytest.warns(pj.ConvergenceWarning):
         solution = pj.solve(problem["A"], problem["b"], tol=0, max_iter=limit)
     assert relative_error(solution.x, problem["xs"].ravel()) < 1e-5
+
+
+@pytest.mark.parametrize("limit", [1, 7, 23, 37])
+def test_the_iteration_limit_is_met_exactly(limit, rng):
+    A, _, b = sparse_problem(rng)
+
+    def solve(b):
+        return pj.solve(A, b, mu=1e-3, tol=1e-14, max_iter=limit, history=True)
+
+    with pytest.warns(pj.ConvergenceWarning):
+        alone = solve(b)
+    assert alone.history[:, 0].tolist() == [*range(10, limit, 10), limit]
+    batch = jax.vmap(solve)(np.stack([0 * b, b]))
+    assert batch.iterations.tolist() == [0, limit]
+    np.testing.assert_allclose(batch.x[1], alone.x, atol=1e-9)
