@@ -112,13 +112,14 @@ def iteration() -> Rows:
 
 
 def call() -> Rows:
-    """A plain call on a 100 × 200 matrix. Its time is linear in the steps; the intercept is all the rest."""
+    """A plain call on a 100 × 200 matrix. One that stops after a step shows all that is not the loop."""
     rng = np.random.default_rng(0)
     A = rng.standard_normal((100, 200)).astype(np.float32)
-    b, counts = A @ sparse_signal(rng, 200, 50).astype(np.float32), (20, 220)
-    runs = [partial(pj.solve, A, b, tol=0, max_iter=count) for count in counts]
-    step, rest = np.polyfit(counts, [run.warm for run in report.race(*runs, repeats=300)], 1)
-    return [{"a step, µs": f"{1e6 * step:.1f}", "checks, dispatch and set-up, ms": f"{1e3 * rest:.2f}"}]
+    solve = partial(pj.solve, A, A @ sparse_signal(rng, 200, 15).astype(np.float32))
+    whole, one = (
+        f"{1e3 * run.warm:.2f}" for run in report.race(solve, partial(solve, max_iter=1), repeats=3000)
+    )
+    return [{"steps": str(solve().iterations), "the whole call, ms": whole, "with `max_iter=1`, ms": one}]
 
 
 def _in_a_loop(function: Callable[[Array], Array], images: Array) -> list[Array]:

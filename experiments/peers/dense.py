@@ -61,7 +61,7 @@ def row(nonzeros: int, signs: bool) -> Row:
     A, signal = rng.standard_normal((M, N)), sparse_signal(rng, N, nonzeros)
     A, signal = A / np.linalg.norm(A, axis=0), np.sign(signal) if signs else signal
     b, sklearn = A @ signal, installed("scikit-learn")
-    solve = partial(pj.solve, jnp.asarray(A, np.float32), jnp.asarray(b, np.float32))
+    solve = partial(pj.solve, pj.ops.Matrix(A.astype(np.float32)), jnp.asarray(b, np.float32))
     entrants = [
         ours.stopped(solve),
         *(

@@ -82,7 +82,7 @@ def row(setup: Setup, count: int, share: float) -> Row:
         return np.abs(X).sum(1) + ((X @ exact.T - B) ** 2).sum(1) / (2 * mu)
 
     optima = objectives(setup.cache.array(("lasso", fingerprint(B), share), minimisers))
-    on_device = partial(solve, jnp.asarray(A), jnp.asarray(B.squeeze()))
+    on_device = partial(solve, pj.ops.Matrix(A), jnp.asarray(B.squeeze()))
     dtypes = (np.float32, np.float64) if count == 1 else (np.float32,)
     entrants = [
         ours.stopped(on_device),

@@ -19,13 +19,13 @@ def version() -> str:
     return f"{installed('palmjax')}+{hashlib.sha256(source).hexdigest()[:7]} on JAX {jax.__version__}"
 
 
-def stopped(solve: Callable[..., pj.Solution], step: int = 10) -> Entrant:
-    """Stopped at a count of iterations. Multiples of ``step`` share one compilation."""
+def stopped(solve: Callable[..., pj.Solution]) -> Entrant:
+    """Stopped at a count of iterations."""
 
     def run(count: int) -> Any:
         return solve(tol=0, max_iter=count).x
 
-    return Entrant(OURS, "float32", version(), iterations(step), run, reset=jax.clear_caches)
+    return Entrant(OURS, "float32", version(), iterations(), run, reset=jax.clear_caches)
 
 
 def certified(solve: Callable[..., pj.Solution]) -> Entrant:

@@ -1,6 +1,8 @@
 """A photograph from 25 % of its measurements, by ℓ1 on four levels of db4."""
 
+import tempfile
 from functools import partial
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,6 @@ from experiments.peers import matrix_free, operators, ours, references
 from experiments.peers.cache import fingerprint
 from experiments.peers.entrants import Array, Row, Rows, Setup
 from experiments.photographs import photograph
-from palmjax.imaging.schemes import Sensing
 
 
 def picture(side: int) -> Array:
@@ -22,8 +23,11 @@ def picture(side: int) -> Array:
 
 
 def sensing(m: pj.Measurements) -> operators.Linear:
-    assert isinstance(m.operator, Sensing)
-    return operators.scrambled(**{name: np.asarray(array) for name, array in m.operator.arrays.items()})
+    """The same operator in NumPy, from the arrays that a measurement file holds."""
+    with tempfile.TemporaryDirectory() as folder:
+        pj.files.write_measurements(path := Path(folder) / "m.npz", m)
+        with np.load(path) as file:
+            return operators.scrambled(file["signs"], file["indices"])
 
 
 def row(setup: Setup, side: int, mu: float) -> Row:

@@ -12,7 +12,7 @@ import numpy as np
 
 from experiments.peers.entrants import Entrant, Reported, See, iterations
 
-EFFORTS = iterations(step=10)
+EFFORTS = iterations()
 ROOT = Path(__file__).parents[2]
 
 

@@ -86,7 +86,7 @@ def solve(
 
 def warn_unless_converged(solution: Solution) -> Solution:
     """For a batch, tell of the first item that failed."""
-    if is_concrete(solution.status) and (failed := np.flatnonzero(solution.status)).size:
+    if is_concrete(solution.status) and (failed := np.asarray(solution.status).ravel().nonzero()[0]).size:
         message, iterations, gap, violation = (
             np.ravel(field)[failed[0]]
             for field in (solution.message, solution.iterations, solution.gap, solution.violation)
@@ -100,7 +100,9 @@ def check_settings(
     A: Operator, b: Array, prior: Prior, tol: Any, max_iter: int, *, history: bool = False, every: int = 10
 ) -> Settings:
     """Check the limits, and put the user's own operators to the dot test. ``every`` spaces the checks."""
-    tol, max_iter = as_scalar(tol, "tol"), min(as_count(max_iter, "max_iter"), 2**30)
+    if not (isinstance(tol, float) and 0 <= tol < 1):  # a plain number needs no transfer of its own
+        tol = as_scalar(tol, "tol")
+    max_iter = min(as_count(max_iter, "max_iter"), 2**30)
     leaves = jax.tree.leaves((A, prior), is_leaf=lambda node: isinstance(node, Operator))
     errors = [
         dot_test(leaf, dtype=b.dtype) for leaf in leaves if isinstance(leaf, Operator) and is_foreign(leaf)
@@ -117,7 +119,7 @@ def minimise(
     """`solve` on checked arguments, without the warning."""
     model = Model(*harmonise(A, b, fit, prior))
     (x, multipliers), report = _optimum(
-        model, settings.replace(tol=settings.tol.astype(model.b.real.dtype)), start
+        model, settings.replace(tol=jnp.asarray(settings.tol, model.b.real.dtype)), start
     )
     r = model.b - model.A.apply(x)
     objective = model.prior.value(x) + model.fit.value(r)
