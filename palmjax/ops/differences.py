@@ -5,25 +5,27 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.blocks import Blocks, materialise
+from palmjax.core.blocks import Blocks
 from palmjax.core.checks import Shape, ShapeLike, as_axes, as_shape
 from palmjax.core.pytree import static
 from palmjax.ops.base import Bound, Operator
 
 
-def _pad(x: Array, axis: int, before: int, after: int) -> Array:
-    widths = [(before, after, 0) if each == axis else (0, 0, 0) for each in range(x.ndim)]
-    return lax.pad(x, jnp.zeros((), x.dtype), widths)
+def _slopes(x: Array, axis: int) -> Array:
+    return lax.slice_in_dim(x, 1, None, axis=axis) - lax.slice_in_dim(x, 0, -1, axis=axis)
 
 
 def _difference(x: Array, axis: int) -> Array:
-    n = x.shape[axis]
-    return _pad(lax.slice_in_dim(x, 1, n, axis=axis) - lax.slice_in_dim(x, 0, n - 1, axis=axis), axis, 0, 1)
+    widths = [(0, int(each == axis), 0) for each in range(x.ndim)]
+    return lax.pad(_slopes(x, axis), jnp.zeros((), x.dtype), widths)
 
 
 def _difference_adjoint(y: Array, axis: int) -> Array:
-    inner = lax.slice_in_dim(y, 0, y.shape[axis] - 1, axis=axis)
-    return _pad(inner, axis, 1, 0) - _pad(inner, axis, 0, 1)
+    """Minus the slopes of ``[0, *y[:-1], 0]``. Built by updates, that is stored, and read without branches."""
+    framed = jnp.zeros([n + (each == axis) for each, n in enumerate(y.shape)], y.dtype)
+    edge = lax.index_in_dim(framed, 0, axis)
+    framed = lax.dynamic_update_slice_in_dim(framed, y, 1, axis)
+    return -_slopes(lax.dynamic_update_slice_in_dim(framed, edge, y.shape[axis], axis), axis)
 
 
 class FiniteDifference(Operator):
@@ -44,7 +46,7 @@ class FiniteDifference(Operator):
         return Blocks(*(_difference(x, axis) for axis in self.axes))
 
     def adjoint_apart(self, y: Blocks) -> Array:
-        first, *rest = map(_difference_adjoint, map(materialise, y), self.axes)
+        first, *rest = map(_difference_adjoint, y, self.axes)
         return sum(rest, start=first)
 
     def apply(self, x: Array) -> Array:

@@ -38,7 +38,7 @@ class Penalty(Pytree):
     def adjoint(self, y: Vector) -> Array:
         if self.differences is not None:
             parts = [self.differences.adjoint_apart(part) for part in y]
-            y = lax.complex(*map(materialise, parts)) if len(parts) == 2 else parts[0]
+            y = lax.complex(*parts) if len(parts) == 2 else parts[0]
         return self.operator.adjoint(y)
 
 
