@@ -21,7 +21,7 @@ def _difference(x: Array, axis: int) -> Array:
 
 
 def _difference_adjoint(y: Array, axis: int) -> Array:
-    """Minus the slopes of ``[0, *y[:-1], 0]``. Built by updates, that is stored, and read without branches."""
+    """Minus the slopes of ``[0, *y[:-1], 0]``. Updates store that, so reading it takes no branches."""
     framed = jnp.zeros([n + (each == axis) for each, n in enumerate(y.shape)], y.dtype)
     edge = lax.index_in_dim(framed, 0, axis)
     framed = lax.dynamic_update_slice_in_dim(framed, y, 1, axis)
