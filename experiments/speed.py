@@ -141,7 +141,7 @@ def batches() -> Rows:
             "`vmap`": partial(jax.jit(jax.vmap(restore)), images),
             "`pj.map`": partial(pj.map, restore, images),
         }
-        runs = report.race(*ways.values(), repeats=5 if side == 64 else 2)
+        runs = report.race(*ways.values(), repeats=5)
         times = {f"{name}, ms": f"{1e3 * run.warm / 64:.1f}" for name, run in zip(ways, runs, strict=True)}
         rows.append({"side": str(side)} | times)
     return rows

@@ -12,7 +12,7 @@ import numpy as np
 
 from experiments.peers.entrants import Entrant, Reported, See, iterations
 
-EFFORTS = iterations()
+EFFORTS = iterations(step=2)  # YALL1 takes its steps in pairs
 ROOT = Path(__file__).parents[2]
 
 
