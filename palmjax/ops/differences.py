@@ -11,13 +11,9 @@ from palmjax.core.pytree import static
 from palmjax.ops.base import Bound, Operator
 
 
-def _slopes(x: Array, axis: int) -> Array:
-    return lax.slice_in_dim(x, 1, None, axis=axis) - lax.slice_in_dim(x, 0, -1, axis=axis)
-
-
 def _difference(x: Array, axis: int) -> Array:
     widths = [(0, int(each == axis), 0) for each in range(x.ndim)]
-    return lax.pad(_slopes(x, axis), jnp.zeros((), x.dtype), widths)
+    return lax.pad(jnp.diff(x, axis=axis), jnp.zeros((), x.dtype), widths)
 
 
 def _difference_adjoint(y: Array, axis: int) -> Array:
@@ -25,7 +21,7 @@ def _difference_adjoint(y: Array, axis: int) -> Array:
     framed = jnp.zeros([n + (each == axis) for each, n in enumerate(y.shape)], y.dtype)
     edge = lax.index_in_dim(framed, 0, axis)
     framed = lax.dynamic_update_slice_in_dim(framed, y, 1, axis)
-    return -_slopes(lax.dynamic_update_slice_in_dim(framed, edge, y.shape[axis], axis), axis)
+    return -jnp.diff(lax.dynamic_update_slice_in_dim(framed, edge, y.shape[axis], axis), axis=axis)
 
 
 class FiniteDifference(Operator):

@@ -86,7 +86,7 @@ def solve(
 
 def warn_unless_converged(solution: Solution) -> Solution:
     """For a batch, tell of the first item that failed."""
-    if is_concrete(solution.status) and (failed := np.asarray(solution.status).ravel().nonzero()[0]).size:
+    if is_concrete(solution.status) and (failed := np.flatnonzero(solution.status)).size:
         message, iterations, gap, violation = (
             np.ravel(field)[failed[0]]
             for field in (solution.message, solution.iterations, solution.gap, solution.violation)
