@@ -1,0 +1,32 @@
+"""A checkpoint of format version 1, cut off after step 20 of 40. Every later version must resume it.
+
+Never write these files again. ``run.npz`` holds the data and the outcome of the unbroken run. A checkpoint
+knows its run by a checksum of the measurements, so these are small dyadic numbers, exact on any machine.
+"""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+import palmjax as pj
+
+VERSION_1 = Path(__file__).parent / "checkpoints_v1"
+
+
+def test_resumes_to_the_weights_of_the_unbroken_run(tmp_path):
+    stored, steps = np.load(VERSION_1 / "run.npz"), []
+    net, history = pj.train(
+        pj.Unrolled(4, beta=1.0, tau=1.0, gamma=1.0),
+        pj.ops.Select(stored["mask"]) @ pj.ops.Hadamard(16),
+        stored["signals"],
+        steps=40,
+        batch_size=20,
+        checkpoint=pj.Checkpoint(shutil.copy(VERSION_1 / "run.checkpoint", tmp_path)),
+        progress=lambda step, _: steps.append(step),
+    )
+    assert steps == list(range(21, 41))
+    assert history.loss[:20].tolist() == stored["loss"][:20].tolist()
+    assert_allclose(history.validation, stored["validation"], atol=1e-2)
+    assert_allclose([net.beta, net.tau, net.gamma], stored["schedules"], rtol=1e-3)
