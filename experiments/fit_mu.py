@@ -19,9 +19,18 @@ from skimage import transform, util
 import palmjax as pj
 from experiments import report
 from experiments.learning import grey_images
-from palmjax.imaging.noise import COEFFICIENTS, Clues, best_mu
-from palmjax.imaging.reconstruct import PILOT_STEPS, PILOT_TOLERANCE, Scene
-from palmjax.solver.solve import check_settings, minimise
+from palmjax.imaging.reconstruct import gain_and_white, pose_image
+from palmjax.solver.minimise import minimise
+from palmjax.solver.settings import check_settings
+from palmjax.tuning.photographs import (
+    COEFFICIENTS,
+    PILOT_STEPS,
+    PILOT_TOLERANCE,
+    PilotStatistics,
+    best_mu,
+    judge_pilot,
+    pilot_problem,
+)
 
 SIDE = 128
 MUS = np.array([1e-4, 1e-3, 3e-3, 0.008, 0.018, 0.035, 0.06, 0.1, 0.17, 0.3, 0.5], np.float32)
@@ -30,14 +39,13 @@ SETUPS += [("fourier", 0.25), ("pixels", 0.5), ("block", 0.25)]
 
 
 @jax.jit
-def sweep(m: pj.Measurements, clean: Array) -> tuple[Clues, Array]:
-    """The clues of the pilot, and the PSNR lost at each μ."""
-    scene = Scene.of(m)
-    settings = check_settings(scene.A, scene.b, scene.prior, PILOT_TOLERANCE, PILOT_STEPS)
-    pilot = minimise(scene.A, scene.b, scene.pilot_fit(), scene.prior, settings)
-    images = pj.path(scene.A, scene.b, MUS, prior=scene.prior, tol=PILOT_TOLERANCE, max_iter=200).x
+def sweep(m: pj.Measurements, clean: Array) -> tuple[PilotStatistics, Array]:
+    """The statistics of the pilot, and the PSNR lost at each μ."""
+    problem = pilot_problem(pose_image(m, None), gain_and_white(m)[1])
+    pilot = minimise(problem, check_settings(problem, PILOT_TOLERANCE, PILOT_STEPS))
+    images = pj.path(problem.A, problem.b, MUS, prior=problem.prior, tol=PILOT_TOLERANCE, max_iter=200).x
     scores = jax.vmap(lambda image: pj.psnr(image, clean))(images)
-    return scene.clues(pilot.x), scores.max() - scores
+    return judge_pilot(problem, pilot.x), scores.max() - scores
 
 
 def draw(rng: np.random.Generator, images: list[Any]) -> tuple[pj.Measurements, Any, bool]:
@@ -61,10 +69,12 @@ def main() -> None:
     large, rng = [image for image in images if min(image.shape) >= SIDE], np.random.default_rng(0)
     cases = (draw(rng, large) for _ in range(arguments.cases))
     rows = [(*sweep(m, clean), is_clean) for m, clean, is_clean in cases]
-    clues, losses, is_clean = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+    pilots, losses, is_clean = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
 
     def lost(coefficients: Array) -> Array:
-        return jax.vmap(lambda clue, loss: jnp.interp(best_mu(clue, coefficients), MUS, loss))(clues, losses)
+        return jax.vmap(lambda pilot, loss: jnp.interp(best_mu(pilot, coefficients), MUS, loss))(
+            pilots, losses
+        )
 
     # On a clean image half a decibel matters as much as a whole one on a noisy image.
     cost = jax.jit(jax.value_and_grad(lambda c: jnp.mean((lost(c) * np.where(is_clean, 2, 1)) ** 2)))

@@ -7,11 +7,29 @@ import numpy as np
 import pytest
 
 import palmjax as pj
+from palmjax.core.closures import Keyed
+from palmjax.training.loop import Batch, _update
+from palmjax.training.optimizer import default_optimizer
+from palmjax.training.signals import nmse
 
 MATRIX = np.ones((300, 512), np.float32)
 BASIS = pj.L1(basis=pj.ops.Wavelet(512, "db2", 2) @ pj.ops.DCT(512) @ pj.ops.Hadamard(512))
 
+SENSING = pj.sense(np.ones((16, 16))).operator
+MASK = pj.mri.mask((16, 16), 0.6, calibration=8)
+
+
+def training_step(images):
+    net, optimizer = pj.Unrolled(2, prox="conv", width=4), default_optimizer(pj.Unrolled(2, prox="conv"), 10)
+    batch, parameters = Batch(SENSING, jax.vmap(SENSING.apply)(images), images), net.parameters()
+    state, devices = optimizer.init(parameters), tuple(jax.devices()[:1])
+    return _update(Keyed(0, nmse), devices, optimizer, net, parameters, state, batch)[0]
+
+
 PROGRAMS = {
+    "network": (lambda image: pj.reconstruct(pj.sense(image), model="natural"), (16, 16, 3)),
+    "training": (training_step, (2, 16, 16)),
+    "mri": (lambda k: pj.mri.reconstruct(k + 0j, mask=MASK, axes="cxy", prior="tv+wavelet"), (2, 16, 16)),
     "palm": (lambda b: pj.palm(MATRIX, b, mu=0.1, prior=BASIS).x, (300,)),
     "solve": (lambda b: pj.solve(MATRIX, b, delta=0.1).x, (300,)),
     "gradient": (jax.grad(lambda b: pj.solve(MATRIX, b, mu=0.1).x.sum()), (300,)),

@@ -15,11 +15,11 @@ import typer
 
 import palmjax as pj
 from palmjax.cli.app import app
-from palmjax.iteration.scan import History as PalmHistory
-from palmjax.unrolled.history import History as TrainingHistory
+from palmjax.iteration.scan import StepRecord
+from palmjax.training.history import History
 
 LISTING = Path(__file__).with_name("public_api.txt")
-RETURNED = {"pj.palm().history": PalmHistory, "pj.train()[1]": TrainingHistory}
+RETURNED = {"pj.palm().history": StepRecord, "pj.train()[1]": History}
 INTERNAL = {
     "pj.Prior.needs_real",
     "pj.Prior.split",

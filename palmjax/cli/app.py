@@ -7,10 +7,10 @@ from typing import Annotated
 
 import typer
 
-from palmjax.cli import demo, evaluate, mri, reconstruct, sense, solve, train
-from palmjax.cli.failures import ExitCode, explain
-from palmjax.cli.options import examples
-from palmjax.cli.terminal import Terminal
+from palmjax.cli.commands import demo, evaluate, mri, reconstruct, sense, solve, train
+from palmjax.cli.commands.options import examples
+from palmjax.cli.runtime.failures import ExitCode, explain
+from palmjax.cli.runtime.terminal import Terminal
 
 # Plain help, because Rich's would double the time to start.
 app = typer.Typer(

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import NoReturn, TextIO
 
-from palmjax.cli import interrupt
+from palmjax.cli.runtime import interrupt
 
 
 def main() -> NoReturn:

@@ -2,13 +2,15 @@
 
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from palmjax.core.dtypes import Tree
 from palmjax.core.pytree import Pytree
+from palmjax.core.types import PyTree, Scalar
 
 
 class Blocks(Pytree):
@@ -17,31 +19,31 @@ class Blocks(Pytree):
     Keeping the parts apart spares the copy that joining them would cost at every step.
     """
 
-    parts: tuple[Any, ...]
+    parts: tuple[PyTree, ...]
 
-    def __init__(self, *parts: Any) -> None:
+    def __init__(self, *parts: PyTree) -> None:
         self._set(parts=parts)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[PyTree]:
         return iter(self.parts)
 
-    def __getitem__(self, index: int) -> Any:
+    def __getitem__(self, index: int) -> PyTree:
         return self.parts[index]
 
-    def _combine(self, function: Callable[[Any, Any], Any], other: Any) -> "Blocks":
+    def _combine(self, function: Callable[[PyTree, PyTree], PyTree], other: "Blocks | Scalar") -> "Blocks":
         others = other.parts if isinstance(other, Blocks) else (other,) * len(self.parts)
         return Blocks(*map(function, self.parts, others))
 
-    def __add__(self, other: Any) -> "Blocks":
+    def __add__(self, other: "Blocks | Scalar") -> "Blocks":
         return self._combine(operator.add, other)
 
-    def __sub__(self, other: Any) -> "Blocks":
+    def __sub__(self, other: "Blocks | Scalar") -> "Blocks":
         return self._combine(operator.sub, other)
 
-    def __mul__(self, other: Any) -> "Blocks":
+    def __mul__(self, other: "Blocks | Scalar") -> "Blocks":
         return self._combine(operator.mul, other)
 
-    def __truediv__(self, other: Any) -> "Blocks":
+    def __truediv__(self, other: "Blocks | Scalar") -> "Blocks":
         if isinstance(other, Blocks):
             return self._combine(operator.truediv, other)
         return self * (1 / other)  # one division, rather than one for each entry
@@ -52,8 +54,7 @@ class Blocks(Pytree):
     __rmul__ = __mul__
 
 
-Vector = Any
-"""An array or `Blocks`."""
+Vector: TypeAlias = Array | Blocks
 
 
 def squared(x: Array) -> Array:
@@ -61,27 +62,27 @@ def squared(x: Array) -> Array:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
 
 
-def root(x: Array) -> Array:
+def safe_sqrt(x: Array) -> Array:
     """The square root, with derivative zero rather than infinite at zero."""
     zero = x == 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
 
 
-def ratio(top: Any, bottom: Any, otherwise: Any = 0) -> Array:
+def safe_divide(top: Scalar, bottom: Scalar, otherwise: Scalar = 0) -> Array:
     """``top / bottom``, or ``otherwise`` where ``bottom`` is zero, with finite derivatives."""
     zero = bottom == 0
-    return jnp.where(zero, otherwise, top / jnp.where(zero, 1, bottom))
+    return jnp.where(zero, otherwise, jnp.divide(top, jnp.where(zero, 1, bottom)))
 
 
-def dot(u: Vector, v: Vector) -> Array:
+def dot(u: PyTree, v: PyTree) -> Array:
     """``Re⟨u, v⟩``."""
     pairs = zip(jax.tree.leaves(u), jax.tree.leaves(v), strict=True)
     return sum((jnp.sum((a.conj() * b).real) for a, b in pairs), start=jnp.asarray(0))
 
 
-def norm(v: Vector) -> Array:
+def norm(v: PyTree) -> Array:
     """The 2-norm over all entries."""
-    return root(dot(v, v))
+    return safe_sqrt(dot(v, v))
 
 
 def power_of_two(x: Array) -> Array:
@@ -89,13 +90,13 @@ def power_of_two(x: Array) -> Array:
     return jnp.where(x > 0, jnp.ldexp(jnp.ones_like(x), jnp.frexp(x)[1] - 1), 1)
 
 
-def length(v: Array) -> Array:
+def scaled_norm(v: Array) -> Array:
     """The 2-norm, also where the squares would overflow or vanish."""
     peak = power_of_two(lax.stop_gradient(jnp.abs(v).max()))
     return peak * norm(v / peak)
 
 
-def zeros_like(v: Vector) -> Vector:
+def zeros_like(v: Tree) -> Tree:
     return jax.tree.map(jnp.zeros_like, v)
 
 
@@ -108,6 +109,19 @@ def materialise(x: Array) -> Array:
     return lax.dynamic_update_slice(x, x[(slice(1),) * x.ndim], (0,) * x.ndim)
 
 
-def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """One of two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def weighted_mean(x: Array, weights: Scalar) -> Array:
+    """The mean of ``x`` under non-negative weights, or a mask, that broadcast to it; zero if all are zero."""
+    weights = jnp.broadcast_to(weights, x.shape).astype(x.real.dtype)
+    return safe_divide(jnp.sum(weights * x), weights.sum())
+
+
+def root_mean_square(x: Array, weights: Scalar = 1.0) -> Array:
+    """Under such weights, and also where the squares would overflow or vanish."""
+    x = jnp.where(weights > 0, x, 0)
+    peak = power_of_two(lax.stop_gradient(jnp.abs(x).max()))
+    return peak * safe_sqrt(weighted_mean(squared(x / peak), weights))

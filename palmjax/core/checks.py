@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -10,33 +10,50 @@ import numpy as np
 from jax import Array
 
 from palmjax.core.sharding import is_spread
-
-Shape = tuple[int, ...]
-ShapeLike = int | Sequence[int]
+from palmjax.core.types import PyTree, Shape, ShapeLike
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: PyTree) -> bool:
     """Whether the values are known now, rather than traced by ``jit``, ``vmap`` or ``grad``."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def library(*arrays: Any) -> Any:
+def array_namespace(*arrays: PyTree) -> ModuleType:
     """NumPy where the values are known, as it needs no compilation and sorts faster; else ``jax.numpy``."""
     return np if is_concrete(arrays) else jnp
 
 
-def as_array(value: Any, name: str) -> Array:
-    """``value`` as a numeric JAX array, which stays concrete inside ``jit`` if it was."""
-    if isinstance(value, Array):
-        return value
-    if not is_concrete(value):
-        return jnp.asarray(value)
+def _as_host_array(value: object, name: str) -> np.ndarray:
+    """NumPy's own conversion would drop a mask, and makes objects of a data frame's mixed columns."""
+    rows = value if isinstance(value, list | tuple) else [value]
+    if any(isinstance(row, np.ma.MaskedArray) and np.ma.is_masked(row) for row in rows):
+        raise ValueError(
+            f"{name} has masked entries; leave those rows out of A and b, or fill them in and give them "
+            "weight 0 with fit=palmjax.fits.Squares(weights=~b.mask)"
+        )
     try:
         host = np.asarray(value)
     except ValueError:
         raise ValueError(f"{name} must be a rectangular array; its rows differ in length") from None
+    if host.dtype == object and host.ndim:
+        for index, entry in np.ndenumerate(host):
+            if not isinstance(entry, numbers.Number | np.bool_):
+                raise TypeError(f"{name} must be an array of numbers, but holds {entry!r} at index {index}")
+        host = np.array(host.tolist())
     if host.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__} of {host.dtype}")
+    return host
+
+
+def as_array(value: object, name: str) -> Array:
+    """``value`` as a numeric JAX array, which stays concrete inside ``jit`` if it was."""
+    if isinstance(value, Array):
+        return value
+    if hasattr(value, "todense"):  # a sparse array of SciPy or JAX
+        return as_array(value.todense(), name)
+    if not is_concrete(value):
+        return jnp.asarray(value)
+    host = _as_host_array(value, name)
     if host.dtype.kind in "iu" and host.size and np.abs(host.astype(float)).max() >= 2**31:
         host = host.astype(float)  # JAX would wrap these round to 32 bits
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
@@ -44,7 +61,7 @@ def as_array(value: Any, name: str) -> Array:
         return jnp.asarray(value if type(value) in (float, complex) else native)
 
 
-def as_float(value: Any, name: str) -> Array:
+def as_float(value: object, name: str) -> Array:
     """``value`` as a real or complex array of at least single precision; integers keep their values."""
     array = as_array(value, name)
     inexact = jnp.issubdtype(array.dtype, jnp.inexact)
@@ -62,7 +79,7 @@ def _is_finite(array: Array) -> bool:
         return bool(jnp.isfinite(array).all())
 
 
-def as_finite(value: Any, name: str) -> Array:
+def as_finite(value: object, name: str) -> Array:
     """`as_float`, refusing NaN and infinity."""
     array = as_float(value, name)
     if is_concrete(array) and not _is_finite(array):
@@ -72,7 +89,7 @@ def as_finite(value: Any, name: str) -> Array:
     return array
 
 
-def as_nonnegative(value: Any, name: str, *, allow_zero: bool = True) -> Array:
+def as_nonnegative(value: object, name: str, *, allow_zero: bool = True) -> Array:
     """`as_finite`, refusing complex and negative values. Traced negative values turn into NaN."""
     array = as_finite(value, name)
     if jnp.iscomplexobj(array):
@@ -86,7 +103,7 @@ def as_nonnegative(value: Any, name: str, *, allow_zero: bool = True) -> Array:
     return array
 
 
-def as_scalar(value: Any, name: str, *, allow_zero: bool = True) -> Array:
+def as_scalar(value: object, name: str, *, allow_zero: bool = True) -> Array:
     """`as_nonnegative`, refusing more than one number."""
     array = as_nonnegative(value, name, allow_zero=allow_zero)
     if array.size != 1:
@@ -94,7 +111,7 @@ def as_scalar(value: Any, name: str, *, allow_zero: bool = True) -> Array:
     return array.reshape(()) if array.ndim else array
 
 
-def as_count(value: Any, name: str, *, least: int = 1) -> int:
+def as_count(value: object, name: str, *, least: int = 1) -> int:
     """``value`` as a Python integer, for things that fix a shape."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         advice = "" if is_concrete(value) else "; under jax.jit, mark it as static"
@@ -138,3 +155,16 @@ def check_broadcasts(array: Array, shape: Shape, name: str) -> None:
     sizes = zip(array.shape[::-1], shape[::-1], strict=False)
     if array.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
         raise ValueError(f"{name} has shape {array.shape}, which does not broadcast to {shape}")
+
+
+def as_bounds(bounds: object) -> tuple[Array, Array]:
+    """``(lower, upper)``, with an infinity in the place of None."""
+    if not isinstance(bounds, Sequence | np.ndarray | Array) or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (lower, upper), with None for no bound, not {bounds!r}")
+    ends = zip(bounds, (-np.inf, np.inf), strict=True)
+    lower, upper = (as_float(no_bound if bound is None else bound, "bounds") for bound, no_bound in ends)
+    if jnp.iscomplexobj(lower) or jnp.iscomplexobj(upper):
+        raise TypeError("bounds must be real, not complex")
+    if is_concrete((lower, upper)) and not np.all(np.asarray(lower) <= np.asarray(upper)):
+        raise ValueError("bounds must be (lower, upper), with lower ≤ upper and no NaN")
+    return lower, upper

@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from palmjax.core.checks import Shape, check_broadcasts, is_concrete
+from palmjax.core.checks import check_broadcasts, is_concrete
+from palmjax.core.types import Shape
 from palmjax.files.atomic import check_output
 from palmjax.files.errors import FileError, StrPath, reading
 from palmjax.files.formats.npz import read_members, write_members
 from palmjax.files.limits import check_size, dense_bytes
-from palmjax.imaging.schemes import SCHEMES, Sensing
-from palmjax.imaging.sensing import Measurements, check_image_shape
-from palmjax.ops.base import Operator, Product, Reshape
-from palmjax.ops.matrix import Matrix, Sparse
+from palmjax.ops.algebra.matrix import Matrix, Sparse
+from palmjax.ops.base import Operator, Recipe
+from palmjax.ops.physics.schemes import SCHEMES, Sensing
+from palmjax.problem.measurements import Measurements, check_image_shape
 
 FORMAT = "palmjax-measurements"
 VERSION = 1
@@ -67,7 +68,7 @@ def write_measurements(path: StrPath, measurements: Measurements) -> None:
     except ValueError as error:
         raise FileError(path, f"cannot be written: {error}") from error
     header = {"format": FORMAT, "version": VERSION, "operator": kind, "shape": A.in_shape}
-    write_members(path, header | {"b": b, "lower": lower, "upper": upper} | arrays)
+    write_members(path, header | {"b": b, "lower": lower, "upper": upper} | dict(arrays))
 
 
 def check_measurements_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
@@ -130,14 +131,14 @@ def _operator(members: Members, shape: Shape, count: int) -> Operator:
     if kind not in SCHEMES:
         raise ValueError(f"its operator {kind[:40]!r} is unknown to this version of palmjax")
     A = Sensing(kind, shape, {name: _operator_array(members, name) for name in sorted(SCHEMES[kind].arrays)})
-    _check_block_matrix(A)
+    _check_block_matrix(A.recipe())
     return A
 
 
-def _check_block_matrix(A: Sensing) -> None:
+def _check_block_matrix(recipe: Recipe) -> None:
     """A scheme promises orthonormal rows. The others have them by construction."""
-    if A.scheme == "block":
-        matrix = np.asarray(A.arrays["matrix"])
+    if recipe.kind == "block":
+        matrix = np.asarray(recipe.arrays["matrix"])
         rows, columns = matrix.shape
         with np.errstate(all="ignore"):
             if rows > columns or not np.allclose(matrix @ matrix.T, np.eye(rows), atol=1e-3):
@@ -153,17 +154,11 @@ def _bounds(members: Members, shape: Shape) -> tuple[np.ndarray, np.ndarray] | N
     return None if np.isneginf(lower).all() and np.isposinf(upper).all() else (lower, upper)
 
 
-def _describe(A: Operator) -> tuple[str, Members]:
-    """The name of an operator's kind, and the arrays that `_operator` rebuilds it from."""
-    if isinstance(A, Sensing):
-        _check_block_matrix(A)
-        return A.scheme, A.arrays
-    matrix = A.outer if isinstance(A, Product) and isinstance(A.inner, Reshape) else A
-    if isinstance(matrix, Matrix):
-        return "dense", {"matrix": matrix.matrix}
-    if isinstance(matrix, Sparse):
-        return "sparse", {"values": matrix.values, "rows": matrix.rows, "columns": matrix.columns}
-    raise ValueError(
-        f"a file holds a scheme of palmjax.sense or a dense or sparse matrix, not a {type(matrix).__name__} "
-        "operator; for a small one, use Measurements(A.to_dense(), b.ravel(), shape)"
-    )
+def _describe(A: Operator) -> Recipe:
+    if (recipe := A.recipe()) is None:
+        raise ValueError(
+            f"a file holds a scheme of palmjax.sense or a dense or sparse matrix, not a {type(A).__name__} "
+            "operator; for a small one, use Measurements(A.to_dense(), b.ravel(), shape)"
+        )
+    _check_block_matrix(recipe)
+    return recipe

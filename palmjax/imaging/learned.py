@@ -1,46 +1,21 @@
 """Reconstruction by a network: the one that ships with the package, or the user's own."""
 
-import functools
-from importlib import resources
-
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from palmjax.imaging.schemes import Sensing
-from palmjax.imaging.sensing import Measurements
-from palmjax.ops.pointwise import Real
-from palmjax.unrolled.encoding import decode_network
+from palmjax.files.models.networks import shipped_model
+from palmjax.ops.algebra.pointwise import Real
+from palmjax.problem.measurements import Measurements
 from palmjax.unrolled.network import Unrolled
-
-SHIPPED = ("natural",)
-
-
-@functools.cache
-def shipped_model(name: str) -> Unrolled:
-    """A network from the package, to apply to an operator of your own or to train further.
-
-    >>> import palmjax as pj
-    >>> print(pj.shipped_model("natural").scope)
-    scrambled or block sensing at ratios from 5 to 50 %
-    """
-    if name not in SHIPPED:
-        raise ValueError(
-            f"unknown model {name!r}; choose from {', '.join(SHIPPED)}, or read a file with palmjax.load"
-        )
-    content = resources.files(__package__).joinpath(f"{name}.safetensors").read_bytes()
-    with jax.ensure_compile_time_eval():  # the cache must hold no tracer, even if first filled under jit
-        return decode_network(content)
 
 
 def _ratio_and_scheme(m: Measurements) -> tuple[float, str | None]:
     """For blocks, the ratio within one: padding adds measurements that tell nothing new."""
-    if not isinstance(m.operator, Sensing):
-        return m.ratio, None
-    if m.operator.scheme == "block":
-        rows, columns = m.operator.arrays["matrix"].shape
+    if m.scheme == "block" and (recipe := m.operator.recipe()):
+        rows, columns = np.shape(recipe.arrays["matrix"])
         return rows / columns, "block"
-    return m.ratio, m.operator.scheme
+    return m.ratio, m.scheme
 
 
 def reconstruct_with(model: str | Unrolled, m: Measurements) -> Array:

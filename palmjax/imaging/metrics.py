@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from palmjax.core.blocks import root, squared
+from palmjax.core.blocks import safe_sqrt, squared
 from palmjax.core.checks import as_float
 
 
@@ -20,7 +20,7 @@ def _pair(image: Any, reference: Any) -> tuple[Array, Array]:
 def rmse(image: Any, reference: Any) -> Array:
     """The root-mean-square error."""
     image, reference = _pair(image, reference)
-    return root(squared(image - reference).mean())
+    return safe_sqrt(squared(image - reference).mean())
 
 
 def psnr(image: Any, reference: Any, *, peak: float = 1.0) -> Array:

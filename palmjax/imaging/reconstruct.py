@@ -1,40 +1,39 @@
 """From measurements back to the image."""
 
 import warnings
-from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.blocks import length, ratio
-from palmjax.core.checks import as_scalar, is_concrete
+from palmjax.core.blocks import root_mean_square, safe_divide
+from palmjax.core.checks import is_concrete
+from palmjax.core.compiling import compiled
 from palmjax.core.dtypes import working_dtype
-from palmjax.imaging.noise import Clues, best_mu, gather_clues, held_out, is_spiky
-from palmjax.imaging.priors import Blend, Range, total_variation
-from palmjax.imaging.schemes import Sensing, to_planes
-from palmjax.imaging.sensing import Measurements
+from palmjax.core.types import Numbers, Shape
+from palmjax.fits.squares import Squares
+from palmjax.imaging.spikes import is_spiky, without_spikes
 from palmjax.ops.analysis import row_length
-from palmjax.ops.base import Operator
-from palmjax.prox.fits import Squares
-from palmjax.prox.priors import L1, TV, Prior
-from palmjax.solver.driver import Settings
-from palmjax.solver.refine import origin
-from palmjax.solver.solution import ConvergenceWarning, Point, Solution
-from palmjax.solver.solve import check_settings, minimise
+from palmjax.ops.physics.schemes import to_planes
+from palmjax.ops.transforms.colour import StressChroma
+from palmjax.priors.base import Prior
+from palmjax.priors.constraints import Range
+from palmjax.priors.total_variation import TV
+from palmjax.problem.arguments import InverseProblem, as_mu
+from palmjax.problem.measurements import Measurements
+from palmjax.solver.minimise import minimise
+from palmjax.solver.settings import Settings, check_settings
+from palmjax.solver.solution import ConvergenceWarning
+from palmjax.tuning.photographs import (
+    least_mu,
+    solve_by_pilot,
+)
 
 if TYPE_CHECKING:
     from palmjax.unrolled.network import Unrolled
 
 TOLERANCE = 0.03
 """A picture stops changing long before its duality gap closes: a smaller one gains under 0.05 dB."""
-
-PILOT_TOLERANCE, PILOT_STEPS = 0.05, 140
-_LEAST_MU = 1e-4  # of the white level; the fit is then as good as exact
-_IDLE_MU = 2e-3  # of the white level; this much smoothing removes no visible noise, but harms a clean image
-_SPIKE_ROUNDS = 3
 
 
 class Recovery(NamedTuple):
@@ -47,116 +46,48 @@ class Recovery(NamedTuple):
     spiky: Array
 
 
-class Scene(NamedTuple):
-    """Measurements of an image's planes, with the scales that the rules for μ need."""
-
-    A: Operator
-    b: Array
-    range: Range
-    gain: Array
-    """The typical length of a row of ``A``."""
-    white: Array
-    """The level of the brightest pixels, if known, or else a guess."""
-
-    @classmethod
-    def of(cls, m: Measurements) -> "Scene":
-        planes, real = to_planes(m.shape), working_dtype((m.operator, m.b))
-        bounds = [jnp.asarray(end, real) for end in m.bounds or (-jnp.inf, jnp.inf)]
-        lower, upper = (planes.apply(jnp.broadcast_to(end, m.shape)) if end.ndim else end for end in bounds)
-        known = isinstance(m.operator, Sensing) or m.operator.orthonormal_rows
-        gain = jnp.ones((), real) if known else row_length(m.operator, m.b.dtype)
-        guess = 2 * ratio(length(m.b), gain * m.b.size**0.5)
-        span = jnp.max(upper - lower)
-        white = jnp.where(jnp.isfinite(span), span, guess)
-        return cls(m.operator @ planes.H, m.b, Range(lower, upper), *lax.stop_gradient((gain, white)))
-
-    @property
-    def least_mu(self) -> Array:
-        return _LEAST_MU * self.white * self.gain**2
-
-    @property
-    def prior(self) -> Prior:
-        return total_variation(self.A.in_shape) + self.range
-
-    def pilot_fit(self) -> Squares:
-        """An exact fit, except that a huge μ lets go of the held-out measurements."""
-        mus = jnp.full(self.b.size, self.least_mu).at[held_out(self.b.size)].multiply(1e8)
-        return Squares(mus.reshape(self.b.shape))
-
-    def clues(self, pilot: Array) -> Clues:
-        errors = (self.b - self.A.apply(pilot)).ravel()[held_out(self.b.size)]
-        return gather_clues(pilot, ratio(errors, self.gain), self.A.shape[0] / self.A.shape[1])
+def _total_variation(planes: Shape) -> Prior:
+    """TV, with the edges of a colour image shared among its channels."""
+    return TV() if len(planes) == 2 else TV(channel_axis=0) @ StressChroma(planes, planes)
 
 
-def _in_rounds(
-    solve: Callable[[Any, Point | None], Solution], revise: Callable[[Array], Any], first: Any, rounds: int
-) -> tuple[Solution, Any]:
-    """Solve, revise the parameters from the result, and go on. A scan compiles the solver only once."""
-
-    def advance(carry: tuple[Any, Point], _: None) -> tuple[tuple[Any, Point], tuple[Solution, Any]]:
-        solution = solve(*carry)
-        return (revise(solution.x), solution.point), (solution.replace(multipliers=None), carry[0])
-
-    return lax.scan(advance, (first, origin(jax.eval_shape(solve, first, None))), length=rounds)[1]
+def _range(m: Measurements) -> Range:
+    planes, real = to_planes(m.shape), working_dtype((m.operator, m.b))
+    bounds = [jnp.asarray(end, real) for end in m.bounds or (-jnp.inf, jnp.inf)]
+    return Range(*(planes.apply(jnp.broadcast_to(end, m.shape)) if end.ndim else end for end in bounds))
 
 
-def _with_mu(scene: Scene, settings: Settings, mu: Array) -> Recovery:
-    solution = minimise(scene.A, scene.b, Squares(mu), scene.prior, settings)
-    return Recovery(
-        solution.x, mu, solution.iterations, solution.converged, is_spiky(solution.x, scene.white)
-    )
+def pose_image(m: Measurements, mu: Array | None) -> InverseProblem:
+    """The problem of least total variation, for the planes of the image: channels come first."""
+    A = m.operator @ to_planes(m.shape).H
+    return InverseProblem(A, m.b, m.fit or Squares(), mu, _total_variation(A.in_shape) + _range(m))
 
 
-def _with_chosen_mu(scene: Scene, settings: Settings) -> Recovery:
-    def solve(parameters: tuple[Squares, Settings], start: Point | None) -> Solution:
-        fit, limits = parameters
-        return minimise(scene.A, scene.b, fit, scene.prior, limits, start)
-
-    def revise(pilot: Array) -> tuple[Squares, Settings]:
-        mu = jnp.maximum(
-            (best_mu(scene.clues(pilot)) - _IDLE_MU * scene.white) * scene.gain**2, scene.least_mu
-        )
-        return Squares(jnp.broadcast_to(mu, scene.b.shape)), settings
-
-    tol, max_iter = jnp.full_like(settings.tol, PILOT_TOLERANCE), jnp.minimum(settings.max_iter, PILOT_STEPS)
-    first = scene.pilot_fit(), settings.replace(tol=tol, max_iter=max_iter)
-    solutions, (fits, _) = _in_rounds(solve, revise, first, 2)
-    (pilot, x), iterations = solutions.x, solutions.iterations.sum()
-    return Recovery(
-        x, fits.mu[1].ravel()[0], iterations, solutions.converged[1], is_spiky(pilot, scene.white)
-    )
+def gain_and_white(m: Measurements) -> tuple[Array, Array]:
+    """The typical length of a row of the operator, and the level of white: known, or else a guess."""
+    limits, known = _range(m), m.scheme is not None or m.operator.orthonormal_rows
+    gain = jnp.ones_like(limits.lower, shape=()) if known else row_length(m.operator, m.b.dtype)
+    span, guess = jnp.max(limits.upper - limits.lower), 2 * safe_divide(root_mean_square(m.b), gain)
+    return lax.stop_gradient((gain, jnp.where(jnp.isfinite(span), span, guess)))
 
 
-def _with_spikes(scene: Scene, settings: Settings, mu: Array) -> Recovery:
-    """The unknowns are the image, and the image with its spikes, which is what was measured.
-
-    Both keep to the bounds, where salt and pepper lie. Later rounds charge less for the spikes already found.
-    """
-    shape = scene.A.in_shape
-    clean, measured, spikes = (Blend(weights, shape) for weights in ((1.0, 0.0), (0.0, 1.0), (-1.0, 1.0)))
-    limits = jax.tree.map(lambda end: end[None] if end.ndim else end, scene.range)
-
-    def solve(weights: Array, start: Point | None) -> Solution:
-        prior = total_variation(shape) @ clean + L1(weights) @ spikes + limits
-        return minimise(scene.A @ measured, scene.b, Squares(mu), prior, settings, start)
-
-    def revise(x: Array) -> Array:
-        return 3 / (1 + ratio(jnp.abs(spikes.apply(x)), 0.1 * scene.white))
-
-    solutions, _ = _in_rounds(solve, revise, jnp.full(shape, 1.7, scene.white.dtype), _SPIKE_ROUNDS)
-    return Recovery(
-        solutions.x[-1, 0], mu, solutions.iterations.sum(), solutions.converged[-1], jnp.asarray(False)
-    )
-
-
-@partial(jax.jit, static_argnames="impulses")
-def _recover(m: Measurements, mu: Array | None, settings: Settings, impulses: bool) -> Recovery:
-    scene = Scene.of(m)
+@compiled("impulses")
+def _recover(m: Measurements, mu: Array | None, settings: Settings, *, impulses: bool) -> Recovery:
+    problem, (gain, white) = pose_image(m, mu), gain_and_white(m)
     if impulses:
-        result = _with_spikes(scene, settings, scene.least_mu if mu is None else mu)
+        problem = problem._replace(mu=least_mu(white) * gain**2) if mu is None else problem
+        solution = without_spikes(problem, _total_variation(problem.A.in_shape), _range(m), white, settings)
+        spiky = jnp.asarray(False)
+    elif mu is None:
+        solution, pilot = solve_by_pilot(
+            problem._replace(A=problem.A / gain, b=problem.b / gain), white, settings
+        )
+        spiky = is_spiky(pilot, white)
     else:
-        result = _with_chosen_mu(scene, settings) if mu is None else _with_mu(scene, settings, mu)
-    return result._replace(image=to_planes(m.shape).adjoint(result.image))
+        solution = minimise(problem, settings)
+        spiky = is_spiky(solution.x, white)
+    image = to_planes(m.shape).adjoint(solution.x)
+    return Recovery(image, solution.mu, solution.iterations, solution.converged, spiky)
 
 
 def _check(m: Any) -> None:
@@ -169,24 +100,28 @@ def _check(m: Any) -> None:
 
 
 def recover(
-    m: Measurements, *, mu: Any = "auto", impulses: bool = False, tol: Any = TOLERANCE, max_iter: int = 2000
+    m: Measurements,
+    *,
+    mu: Numbers = "auto",
+    impulses: bool = False,
+    tol: Numbers = TOLERANCE,
+    max_iter: int = 2000,
 ) -> Recovery:
     """`reconstruct` by total variation, with a report in place of the warning."""
     _check(m)
-    if isinstance(mu, str) and mu != "auto":
-        raise ValueError(f"mu must be a number or 'auto', not {mu!r}")
+    problem = InverseProblem(m.operator, m.b, m.fit or Squares(), as_mu(mu, m.fit or Squares()), TV())
     every = 20 if m.operator.shape[1] >= 2**15 else 10  # on a large image, a check costs two steps
-    settings = check_settings(m.operator, m.b, TV(), tol, max_iter, every=every)
-    return _recover(m, None if isinstance(mu, str) else as_scalar(mu, "mu"), settings, bool(impulses))
+    settings = check_settings(problem, tol, max_iter, every=every)
+    return _recover(m, problem.mu, settings, impulses=bool(impulses))
 
 
 def reconstruct(
     m: Measurements,
     *,
-    mu: Any = "auto",
+    mu: Numbers = "auto",
     impulses: bool = False,
     model: "str | Unrolled | None" = None,
-    tol: Any = TOLERANCE,
+    tol: Numbers = TOLERANCE,
     max_iter: int = 2000,
 ) -> Array:
     """The image that the measurements came from, by default the one of least total variation.

@@ -1,4 +1,4 @@
-"""Measurements of an image."""
+"""Simulating the measurement of an image."""
 
 import numbers
 from typing import Any
@@ -6,57 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.checks import Shape, ShapeLike, as_finite, as_shape, is_concrete
-from palmjax.core.pytree import Pytree
-from palmjax.imaging.schemes import Sensing
-from palmjax.iteration.problem import check_data
-from palmjax.ops.base import Operator, Reshape
-from palmjax.ops.foreign import as_operator
-from palmjax.prox.priors import as_bounds
-
-
-def check_image_shape(shape: Shape, name: str, advice: str = "") -> None:
-    if not (len(shape) == 2 or shape[2:] == (3,)) or 0 in shape:
-        raise ValueError(f"{name} must have shape (height, width) or (height, width, 3), not {shape}{advice}")
-
-
-class Measurements(Pytree):
-    """The data ``b = operator @ image``, as a pytree.
-
-    Args:
-        operator: A matrix or an operator of any kind.
-        b: What it measured.
-        shape: The shape of the image, if the operator acts on its row-by-row flattening.
-        bounds: ``(black, white)``, the range that the pixels are known to lie in; either may be None.
-    """
-
-    operator: Operator
-    b: Array
-    bounds: tuple[Array, Array] | None
-
-    def __init__(self, operator: Any, b: Any, shape: ShapeLike | None = None, bounds: Any = None) -> None:
-        A = as_operator(operator)
-        if shape is not None and as_shape(shape) != A.in_shape:
-            A = A @ Reshape(shape, A.in_shape)
-        check_image_shape(
-            A.in_shape, "the operator's input", "; pass shape= for one that acts on flat images"
-        )
-        checked, b = check_data(A, b)
-        if checked is not A:
-            raise ValueError(
-                f"b has shape {b.shape}, but the operator gives {A.out_shape}; use jax.vmap for batches"
-            )
-        self._set(operator=A, b=b, bounds=None if bounds is None else as_bounds(bounds))
-
-    @property
-    def shape(self) -> Shape:
-        """The shape of the image."""
-        return self.operator.in_shape
-
-    @property
-    def ratio(self) -> float:
-        """Measurements per pixel and channel."""
-        return self.operator.shape[0] / self.operator.shape[1]
+from palmjax.core.checks import as_finite, is_concrete
+from palmjax.ops.physics.schemes import Sensing
+from palmjax.problem.measurements import Measurements, check_image_shape
 
 
 def sense(

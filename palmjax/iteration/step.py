@@ -12,24 +12,26 @@ They converge when ``τ‖A‖² + γ < 2``. Every other model exchanges the two
 
 from typing import NamedTuple
 
-from palmjax.core.blocks import Vector
+from jax import Array
+
+from palmjax.core.blocks import Blocks
+from palmjax.core.types import Scalar
 from palmjax.iteration.problem import Problem
-from palmjax.prox.terms import Scalar
 
 
 class Iterate(NamedTuple):
     """What one step hands to the next. Carrying ``Ax`` leaves one product with ``A`` and one with ``Aᴴ``."""
 
-    x: Vector
-    Ax: Vector
-    y: Vector
+    x: Array
+    Ax: Blocks
+    y: Blocks
 
 
 class Byproducts(NamedTuple):
     """What a step computes on the way: the residual, and the gradient that ``x`` descends."""
 
-    r: Vector
-    g: Vector
+    r: Blocks
+    g: Array
 
 
 def step(

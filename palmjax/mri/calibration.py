@@ -1,11 +1,9 @@
 """The fully sampled block at the centre of k-space, and the blurred images that it gives."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
-from palmjax.core.checks import Shape
+from palmjax.core.types import Shape
 
 WIDEST = 24
 NARROWEST = 6
@@ -34,16 +32,16 @@ def is_enough(sizes: Shape, shape: Shape) -> bool:
     return all(size >= min(NARROWEST, n) for size, n in zip(sizes, shape, strict=True))
 
 
-def positions(n: int) -> NDArray[Any]:
+def positions(n: int) -> np.ndarray:
     """The pixels of an axis, as shares of the field of view from its centre."""
     return (np.arange(n) - n // 2) / n
 
 
-def waves(places: NDArray[Any], frequencies: NDArray[Any]) -> NDArray[Any]:
+def waves(places: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     return np.exp(2j * np.pi * np.outer(places, frequencies))
 
 
-def blurring(sizes: Shape, shape: Shape) -> list[NDArray[Any]]:
+def blurring(sizes: Shape, shape: Shape) -> list[np.ndarray]:
     """For each axis, the windowed transform from a block of these sizes to an image of this shape."""
     pairs = zip(sizes, shape, strict=True)
     return [waves(positions(n), np.arange(k) - k // 2) * np.hanning(k + 2)[1:-1] for k, n in pairs]

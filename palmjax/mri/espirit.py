@@ -13,14 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.typing import NDArray
 
-from palmjax.core.blocks import ratio, root, squared
-from palmjax.core.checks import Shape
+from palmjax.core.blocks import safe_divide, safe_sqrt, squared
 from palmjax.core.dtypes import HIGHEST
+from palmjax.core.types import Shape
 from palmjax.mri.calibration import blurring, positions, waves
-from palmjax.mri.fourier import spatial
-from palmjax.mri.noise import noise_level
+from palmjax.ops.physics.coils import spatial
+from palmjax.tuning.kspace import noise_level
 
 _LONGEST_KERNEL = 6
 _LARGEST_PATCH = 2048  # entries; the eigenvectors cost its cube
@@ -33,7 +32,7 @@ _GRID = {2: 64, 3: 32}  # Maps are smooth, so they are found on a grid of this s
 _times = partial(jnp.matmul, precision=HIGHEST)
 
 
-def _each_axis(matrices: list[NDArray[Any]], x: Array) -> Array:
+def _each_axis(matrices: list[np.ndarray], x: Array) -> Array:
     """Multiply each of the last axes of ``x`` by its own matrix."""
     first = x.ndim - len(matrices)
     for matrix in matrices:
@@ -63,7 +62,7 @@ def _projector(gram: Array, values: Array, vectors: Array, kept: Array) -> Array
 @_projector.defjvp
 def _projector_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     _, values, V, kept = primals
-    slopes = ratio(kept[:, None] - kept[None], values[:, None] - values[None])
+    slopes = safe_divide(kept[:, None] - kept[None], values[:, None] - values[None])
     turned = slopes * _times(_times(V.conj().T, tangents[0]), V)
     return _projector(*primals), _times(_times(V, turned), V.conj().T)
 
@@ -91,7 +90,7 @@ def _virtual_coil(region: Array) -> Array:
     return projector[:, jnp.argmax(squared(vectors[:, -1]))]
 
 
-def _pixel_matrices(projector: Array, kernel: Shape, grid: list[NDArray[Any]]) -> Array:
+def _pixel_matrices(projector: Array, kernel: Shape, grid: list[np.ndarray]) -> Array:
     """The convolution in the image domain, of shape ``(coils, coils, *grid)``."""
     coils, n = len(projector) // math.prod(kernel), len(kernel)
     pairs = [axis for i in range(1, n + 1) for axis in (i, i + n + 1)]
@@ -101,14 +100,14 @@ def _pixel_matrices(projector: Array, kernel: Shape, grid: list[NDArray[Any]]) -
     return _each_axis(matrices, taps.reshape(coils, coils, *(k * k for k in kernel)))
 
 
-def _interpolation(coarse: int, fine: int) -> NDArray[Any]:
+def _interpolation(coarse: int, fine: int) -> np.ndarray:
     """Periodic cubic convolution, with Keys's kernel."""
     d = np.abs((np.subtract.outer(positions(fine), positions(coarse)) + 0.5) % 1 - 0.5) * coarse
     return np.select([d < 1, d < 2], [(1.5 * d - 2.5) * d**2 + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2])
 
 
 def _length(coils: Array) -> Array:
-    return root(squared(coils).sum(0, keepdims=True))
+    return safe_sqrt(squared(coils).sum(0, keepdims=True))
 
 
 @jax.jit
@@ -121,22 +120,22 @@ def espirit(kspace: Array, mask: Array, region: Array) -> Array:
         region: A fully sampled block from its centre.
     """
     peak = lax.stop_gradient(jnp.abs(region).max())
-    region, noise = ratio(region, peak), lax.stop_gradient(noise_level(ratio(kspace, peak), mask))
+    region, noise = safe_divide(region, peak), lax.stop_gradient(noise_level(safe_divide(kspace, peak), mask))
     kernel = _kernel_shape(region.shape[1:], len(region))
     coarse = tuple(min(n, _GRID[mask.ndim]) for n in mask.shape)
     projector = _signal_space(_patches(region, kernel), noise)
     matrices = _pixel_matrices(projector, kernel, [positions(n) for n in coarse])
 
     def power_step(v: Array, _: None) -> tuple[Array, None]:
-        return (matrices * ratio(v, _length(v))[None]).sum(1), None
+        return (matrices * safe_divide(v, _length(v))[None]).sum(1), None
 
     images = _each_axis(blurring(region.shape[1:], coarse), region)
     v, _ = lax.scan(power_step, images, length=_POWER_STEPS)
     eigenvalue, brightness = _length(v), _length(images)
-    inside = jnp.maximum(eigenvalue / _CROP, ratio(brightness, _BRIGHT * brightness.max()))
+    inside = jnp.maximum(eigenvalue / _CROP, safe_divide(brightness, _BRIGHT * brightness.max()))
 
     # v·vᴴ·u has no arbitrary phase, so it is smooth and can be interpolated.
-    v = ratio(v, eigenvalue)
+    v = safe_divide(v, eigenvalue)
     v *= (v.conj() * jnp.expand_dims(_virtual_coil(region), spatial(v))).sum(0, keepdims=True)
     fine = _each_axis(list(map(_interpolation, coarse, mask.shape)), jnp.concatenate([v, inside]))
-    return ratio(fine[:-1], _length(fine[:-1])) * (fine[-1:].real > 1)
+    return safe_divide(fine[:-1], _length(fine[:-1])) * (fine[-1:].real > 1)

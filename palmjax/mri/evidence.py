@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from palmjax.core.checks import Shape, is_concrete
+from palmjax.core.checks import is_concrete
+from palmjax.core.types import Shape
 from palmjax.mri.calibration import block, blurring, is_enough, largest_block, positions
 from palmjax.mri.layout import MEANINGS
 
@@ -22,7 +22,7 @@ def short_axis(shape: Shape) -> int | None:
     return shape.index(sizes[0]) if len(sizes) == 3 and sizes[0] < min(sizes[1], _MOST_COILS + 1) else None
 
 
-def behaves_as_coils(kspace: NDArray[Any], axis: int, *, centred: bool) -> bool:
+def behaves_as_coils(kspace: np.ndarray, axis: int, *, centred: bool) -> bool:
     """Whether the planes along ``axis`` are sampled alike, and show one object, each smoothly shaded.
 
     Slices fail, since their anatomy differs, and a volume does, since its middle plane holds most energy.

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from palmjax.core.checks import Shape
+from palmjax.core.types import Shape
 
 MEANINGS = "c for coils, s for slices, and x, y and z for the axes of k-space"
 

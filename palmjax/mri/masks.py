@@ -3,19 +3,19 @@
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from palmjax.core.checks import Shape, ShapeLike, as_count, as_shape
+from palmjax.core.checks import as_count, as_shape
+from palmjax.core.types import Shape, ShapeLike
 from palmjax.mri.calibration import block
-from palmjax.mri.fourier import radius
+from palmjax.ops.physics.coils import radius
 
 Mask = NDArray[np.bool_]
 
 
-def _first(scores: NDArray[Any], centre: Mask, count: int) -> Mask:
+def _first(scores: np.ndarray, centre: Mask, count: int) -> Mask:
     """The centre, and then the lowest scores."""
     chosen = np.zeros(centre.shape, bool)
     chosen.flat[np.argsort(np.where(centre, -np.inf, scores), axis=None, kind="stable")[:count]] = True
@@ -26,7 +26,7 @@ def _variable(centre: Mask, count: int, rng: np.random.Generator) -> Mask:
     return _first(rng.exponential(size=centre.shape) * (0.1 + radius(centre.shape)) ** 2, centre, count)
 
 
-def _throw_darts(order: NDArray[Any], spacing: NDArray[Any], centre: Mask) -> Mask:
+def _throw_darts(order: np.ndarray, spacing: np.ndarray, centre: Mask) -> Mask:
     """Take each point in turn, unless an earlier one lies within that one's spacing."""
     reach = min(math.ceil(spacing.max()), max(centre.shape))
     side = 2 * reach + 1

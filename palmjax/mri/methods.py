@@ -1,32 +1,35 @@
-"""The ways from one slice of k-space to its image: plainly, by the solver, or by a network."""
+"""The ways from one slice of k-space to its image: inverse_fft, by the solver, or by a network."""
 
 import math
-from functools import partial
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from palmjax.core.blocks import ratio, squared
-from palmjax.core.checks import is_concrete, library
-from palmjax.mri.fourier import encoding, frequencies, uncentre
-from palmjax.mri.noise import choose_mu
+from palmjax.core.blocks import safe_divide, squared
+from palmjax.core.checks import array_namespace, is_concrete
+from palmjax.core.compiling import compiled
+from palmjax.core.types import Numbers
 from palmjax.mri.phase import smooth_phase
-from palmjax.mri.priors import Domain, named_prior
+from palmjax.mri.priors import named_prior
 from palmjax.mri.scan import Scan
-from palmjax.ops.base import Operator, Tight
-from palmjax.ops.pointwise import Select
-from palmjax.prox.priors import Prior
-from palmjax.solver.solve import solve
+from palmjax.ops.algebra.pointwise import Select
+from palmjax.ops.algebra.tight import Tight
+from palmjax.ops.base import Operator
+from palmjax.ops.physics.coils import encoding, frequencies, uncentre
+from palmjax.priors.base import Prior
+from palmjax.priors.constraints import Domain
+from palmjax.recovery.solve import solve
+from palmjax.tuning.kspace import choose_mu
 
 
 class Result(NamedTuple):
     """An image, and how the solver fared, if it ran."""
 
     image: Any
-    mu: Any = math.nan
+    mu: Numbers = math.nan
     iterations: Any = 0
     gap: Any = math.nan
     status: Any = 0
@@ -34,7 +37,7 @@ class Result(NamedTuple):
 
 def is_complete(mask: Any) -> Any:
     """Whether k-space is fully sampled, apart from even padding with zeros to at most twice its size."""
-    xp = library(mask)
+    xp = array_namespace(mask)
     volume, even = 1, True
     for k, n in zip(frequencies(mask.shape), mask.shape, strict=True):
         lowest, highest = xp.where(mask, k, n).min(), xp.where(mask, k, -n).max()
@@ -58,24 +61,25 @@ def _phase(scan: Scan) -> Array:
     return smooth_phase(scan.kspace, scan.mask, _maps(scan))
 
 
-@partial(jax.jit, static_argnames="nonneg")
-def plainly(scan: Scan, *, nonneg: bool) -> Array:
+@compiled("nonneg")
+def inverse_fft(scan: Scan, *, nonneg: bool) -> Array:
     """The inverse FFT, with the coils combined by least squares."""
     A, b = _equations(scan, _phase(scan) if nonneg else None)
-    image = ratio(A.adjoint(b), squared(_maps(scan)).sum(0))
+    image = safe_divide(A.adjoint(b), squared(_maps(scan)).sum(0))
     return jnp.maximum(image.real, 0) if nonneg else image
 
 
-@partial(jax.jit, static_argnames=("name", "nonneg", "max_iter"))
+@compiled("name", "nonneg", "max_iter", "code")
 def by_solver(
     scan: Scan,
-    name: str | None,
     own: Prior | None,
     mu: Array | None,
     tol: Array,
     *,
+    name: str | None,
     nonneg: bool,
     max_iter: int,
+    code: Hashable,
 ) -> Result:
     """Minimise the named prior of the image less its smooth phase, or one's ``own`` of the image itself."""
     phase = _phase(scan) if own is None or nonneg else None
@@ -90,7 +94,7 @@ def by_solver(
     return Result(jnp.where(seen, image, 0), mu, solution.iterations, solution.gap, solution.status)
 
 
-@partial(jax.jit, static_argnames="real")
+@compiled("real")
 def _network_equations(scan: Scan, *, real: bool) -> tuple[Operator, Array, Array | None]:
     phase = _phase(scan) if real else None
     return *_equations(scan, phase), phase

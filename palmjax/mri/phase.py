@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from palmjax.core.blocks import norm, ratio, root, squared
+from palmjax.core.blocks import norm, safe_divide, safe_sqrt, squared
 from palmjax.mri.calibration import WIDEST
-from palmjax.mri.fourier import encoding, frequencies, uncentre
+from palmjax.ops.physics.coils import encoding, frequencies, uncentre
 
 _NEARLY_REAL = 0.05
 
@@ -25,7 +25,7 @@ def smooth_phase(kspace: Array, mask: Array, maps: Array) -> Array:
     reach = jnp.clip(jnp.where(mask, jnp.inf, reduce(jnp.maximum, distances)).min(), 1, WIDEST // 2)
     window = reduce(jnp.multiply, (1 + jnp.cos(jnp.pi * jnp.minimum(d / reach, 1)) for d in distances))
     blurred = encoding(jnp.fft.ifftshift(window), maps).adjoint(uncentre(kspace))
-    blurred = ratio(blurred, jnp.abs(blurred.real).max() + jnp.abs(blurred.imag).max())
-    magnitude = root(squared(blurred))
+    blurred = safe_divide(blurred, jnp.abs(blurred.real).max() + jnp.abs(blurred.imag).max())
+    magnitude = safe_sqrt(squared(blurred))
     is_real = norm(blurred - magnitude) <= _NEARLY_REAL * norm(magnitude)
-    return jnp.where(is_real, 1, ratio(blurred, magnitude, 1))
+    return jnp.where(is_real, 1, safe_divide(blurred, magnitude, 1))

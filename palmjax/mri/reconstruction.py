@@ -9,10 +9,16 @@ import numpy as np
 from jax import Array
 
 from palmjax.core.checks import as_array, as_count, as_scalar, is_concrete
+from palmjax.core.types import Numbers
+from palmjax.fits.constraints import Exact
+from palmjax.fits.squares import Squares
 from palmjax.mri import priors
-from palmjax.mri.methods import Result, by_network, by_solver, is_complete, plainly
+from palmjax.mri.methods import Result, by_network, by_solver, inverse_fft, is_complete
 from palmjax.mri.scan import Scan, as_scan, each_slice, estimate_maps
-from palmjax.prox.priors import Prior
+from palmjax.ops.algebra.pointwise import Identity
+from palmjax.priors.base import Prior
+from palmjax.problem.arguments import InverseProblem, as_mu
+from palmjax.problem.assembly import code_key
 from palmjax.solver.solution import ConvergenceWarning, Status
 
 if TYPE_CHECKING:
@@ -27,10 +33,10 @@ def reconstruct(
     mask: Any = None,
     centred: bool = True,
     prior: str | Prior | None = None,
-    mu: Any = "auto",
+    mu: Numbers = "auto",
     nonneg: bool = False,
     model: "Unrolled | None" = None,
-    tol: Any = 1e-2,
+    tol: Numbers = 1e-2,
     max_iter: int = 3000,
 ) -> Array:
     """Reconstruct undersampled Cartesian k-space: ``min P(x) + ‖mask · FFT(maps · x) − kspace‖² / (2μ)``.
@@ -100,32 +106,35 @@ def coil_maps(
 
 
 def choose_method(
-    prior: Any, mu: Any, nonneg: bool, model: Any, tol: Any, max_iter: int
+    prior: Any, mu: Numbers, nonneg: bool, model: Any, tol: Numbers, max_iter: int
 ) -> Callable[[Scan], Result]:
     """Check the options of `reconstruct`, and return the function that applies them to one slice."""
-    if isinstance(mu, str) and mu != "auto":
-        raise ValueError(f"mu must be a number or 'auto', not {mu!r}")
-    mu = None if isinstance(mu, str) else as_scalar(mu, "mu")
+    weight = as_mu(mu, Squares())
     if model is not None:
-        _check_model(model, alone=prior is None and mu is None)
+        _check_model(model, alone=prior is None and weight is None)
     name, own = (None, prior) if isinstance(prior, Prior) else ("tv" if prior is None else prior, None)
     if own is None and name not in priors.NAMES:
         raise ValueError(f"prior must be one of {', '.join(priors.NAMES)}, or a palmjax.Prior, not {prior!r}")
-    tol, max_iter, nonneg = as_scalar(tol, "tol"), as_count(max_iter, "max_iter"), bool(nonneg)
+    limit, max_iter, nonneg = as_scalar(tol, "tol"), as_count(max_iter, "max_iter"), bool(nonneg)
 
     def method(scan: Scan) -> Result:
         if scan.maps is None and len(scan.kspace) > 1:
             scan = scan._replace(maps=estimate_maps(scan))
-        plain = mu is None and is_complete(scan.mask) | ~scan.mask.any()
+        plain = weight is None and is_complete(scan.mask) | ~scan.mask.any()
         if is_concrete(plain) and plain:
-            return Result(plainly(scan, nonneg=nonneg))
+            return Result(inverse_fft(scan, nonneg=nonneg))
         if model is not None:
             result = Result(by_network(scan, model, nonneg=nonneg), iterations=model.layers)
         else:
-            result = by_solver(scan, name, own, mu, tol, nonneg=nonneg, max_iter=max_iter)
+            code = own and code_key(
+                InverseProblem(Identity(scan.mask.shape), scan.kspace[0], Exact(), None, own)
+            )
+            result = by_solver(
+                scan, own, weight, limit, name=name, nonneg=nonneg, max_iter=max_iter, code=code
+            )
         if is_concrete(plain):
             return result
-        return result._replace(image=jnp.where(plain, plainly(scan, nonneg=nonneg), result.image))
+        return result._replace(image=jnp.where(plain, inverse_fft(scan, nonneg=nonneg), result.image))
 
     return method
 

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from palmjax.core.checks import as_array, as_count, as_finite, check_broadcasts, is_concrete, library
+from palmjax.core.checks import array_namespace, as_array, as_count, as_finite, check_broadcasts, is_concrete
 from palmjax.core.dtypes import complex_dtype
 from palmjax.mri.calibration import NARROWEST, block, is_enough, largest_block
 from palmjax.mri.espirit import espirit
 from palmjax.mri.evidence import infer_axes
-from palmjax.mri.fourier import centre, spatial
 from palmjax.mri.layout import Layout
+from palmjax.ops.physics.coils import centre, spatial
 
 
 class Scan(NamedTuple):
@@ -37,14 +38,14 @@ def _as_mask(mask: Any, layout: Layout) -> Any:
     mask = _host(as_array(mask, "mask"))
     if is_concrete(mask) and not np.isin(mask, (0, 1)).all():
         raise ValueError("mask must hold only true and false")
-    xp = library(mask)
+    xp = array_namespace(mask)
     if mask.shape == layout.grid:
         return xp.broadcast_to(mask != 0, (layout.slices, *layout.grid))
     check_broadcasts(mask, layout.shape, "mask")
     return layout.gather(xp.broadcast_to(mask != 0, layout.shape)).any(1)
 
 
-def _as_maps(maps: Any, layout: Layout, dtype: Any) -> Any:
+def _as_maps(maps: Any, layout: Layout, dtype: DTypeLike) -> Any:
     maps = _host(as_finite(maps, "maps"))
     shared = tuple(n for n, letter in zip(layout.shape, layout.axes, strict=True) if letter != "s")
     if maps.shape == shared:
@@ -53,7 +54,7 @@ def _as_maps(maps: Any, layout: Layout, dtype: Any) -> Any:
         raise ValueError(f"maps has shape {maps.shape}, but must have that of k-space, {layout.shape}")
     if is_concrete(maps) and not maps.any():
         raise ValueError("maps holds only zeros")
-    return layout.gather(library(maps).broadcast_to(maps.astype(dtype), layout.shape))
+    return layout.gather(array_namespace(maps).broadcast_to(maps.astype(dtype), layout.shape))
 
 
 def _warn_if_off_centre(kspace: Any, *, centred: bool) -> None:
@@ -79,12 +80,12 @@ def as_scan(
         mask = (kspace != 0).any(1)
     else:
         mask = _as_mask(mask, layout)
-        kspace = library(kspace, mask).where(mask[:, None], kspace, 0)
+        kspace = array_namespace(kspace, mask).where(mask[:, None], kspace, 0)
     if is_concrete(kspace) and not kspace.any():
         raise ValueError("kspace holds only zeros, so nothing was sampled")
     if not centred:
         kspace = _host(centre(kspace.reshape(-1, *layout.grid))).reshape(kspace.shape)
-        mask = library(mask).fft.fftshift(mask, spatial(mask))
+        mask = array_namespace(mask).fft.fftshift(mask, spatial(mask))
     if is_concrete(kspace):
         _warn_if_off_centre(kspace, centred=centred)
     return Scan(kspace, mask, None if maps is None else _as_maps(maps, layout, kspace.dtype)), layout
@@ -95,7 +96,7 @@ def each_slice(function: Callable[[Scan], Any], stack: Scan) -> Any:
     count = len(stack.kspace)
     if count == 1 or is_concrete(stack):
         results = [function(jax.tree.map(lambda array, i=i: array[i], stack)) for i in range(count)]
-        return jax.tree.map(lambda *each: library(each).stack(each), *results)
+        return jax.tree.map(lambda *each: array_namespace(each).stack(each), *results)
     if is_concrete(stack.mask) and (stack.mask == stack.mask[:1]).all():  # Keep a common mask concrete.
         mask = stack.mask[0]
         return lax.map(lambda one: function(one._replace(mask=mask)), stack._replace(mask=None))

@@ -1,16 +1,17 @@
 """Linear operators: pytrees with exact adjoints, which combine as matrices do."""
 
+from palmjax.ops.algebra.foreign import Function, as_operator
+from palmjax.ops.algebra.matrix import Bernoulli, Blockwise, Gaussian, Matrix
+from palmjax.ops.algebra.pointwise import Diagonal, Identity, Permutation, Real, Select
+from palmjax.ops.algebra.stacks import hstack, vstack
 from palmjax.ops.analysis import coherence, dot_test, norm
 from palmjax.ops.base import Operator, Reshape
-from palmjax.ops.dct import DCT
-from palmjax.ops.differences import FiniteDifference
-from palmjax.ops.foreign import Function, as_operator
-from palmjax.ops.fourier import FFT, Convolution
-from palmjax.ops.hadamard import Hadamard
-from palmjax.ops.matrix import Bernoulli, Blockwise, Gaussian, Matrix
-from palmjax.ops.pointwise import Diagonal, Identity, Permutation, Real, Select
-from palmjax.ops.stacks import hstack, vstack
-from palmjax.ops.wavelet import Wavelet
+from palmjax.ops.physics.convolution import Convolution
+from palmjax.ops.transforms.dct import DCT
+from palmjax.ops.transforms.differences import FiniteDifference
+from palmjax.ops.transforms.fourier import FFT
+from palmjax.ops.transforms.hadamard import Hadamard
+from palmjax.ops.transforms.wavelet import Wavelet
 
 __all__ = [
     "DCT",

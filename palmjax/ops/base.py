@@ -1,17 +1,21 @@
 """The linear operator and its algebra: adjoints, products, sums and multiples."""
 
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Mapping
+from functools import singledispatch
+from typing import TYPE_CHECKING, NamedTuple, Self, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from palmjax.core.checks import Shape, ShapeLike, as_finite, as_float, as_shape
+from palmjax.core.checks import as_finite, as_float, as_shape
+from palmjax.core.closures import user_code_key
+from palmjax.core.compiling import compiled
 from palmjax.core.pytree import Pytree, static
-from palmjax.core.sharding import automatic
+from palmjax.core.types import Numbers, Scalar, Shape, ShapeLike
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -26,7 +30,8 @@ class Operator(Pytree):
     is mapped column by column, as a matrix would. Operators are pytrees, so they pass through ``jit``,
     ``vmap`` and ``grad``, and new arrays of the same shapes do not recompile.
 
-    A subclass stores its shapes and defines `apply` and `adjoint`; the rest is optional.
+    A subclass declares its arrays as fields, and owes `apply` and its exact `adjoint`. Whatever else it
+    declares, the solver takes on trust and saves work by; `palmjax.testing.check_operator` tests it all.
 
     >>> import palmjax as pj
     >>> A = pj.ops.Select([True, False, True, False]) @ pj.ops.Hadamard(4)
@@ -39,13 +44,13 @@ class Operator(Pytree):
 
     __array_ufunc__ = None  # so that NumPy leaves ``array @ A`` and ``scalar * A`` to us
 
+    @abstractmethod
     def apply(self, x: Array) -> Array:
         """``A x``, for a floating-point ``x`` of exactly ``in_shape``."""
-        raise NotImplementedError
 
+    @abstractmethod
     def adjoint(self, y: Array) -> Array:
         """``Aᴴ y``, for a floating-point ``y`` of exactly ``out_shape``."""
-        raise NotImplementedError
 
     @property
     def orthonormal_rows(self) -> bool:
@@ -66,6 +71,40 @@ class Operator(Pytree):
         """An upper bound on the largest singular value, or None if algebra gives none."""
         return 1.0 if self.orthonormal_rows or self.orthonormal_columns else None
 
+    # Structure that only the package's own operators declare.
+
+    @property
+    def _needs_dot_test(self) -> bool:
+        """Whether its linearity and its adjoint rest on the user's word."""
+        return self._runs_user_code
+
+    @property
+    def _keeps_entries(self) -> bool:
+        """Whether it leaves each entry in its place and at its size."""
+        return False
+
+    @property
+    def _only_reshapes(self) -> bool:
+        return False
+
+    @property
+    def dense(self) -> Array | None:
+        # The matrix, if the operator is nothing but a stored dense one.
+        return None
+
+    @property
+    def per_column(self) -> "Operator | None":
+        # The operator that it applies to each slice along the last axis, if that is all it does.
+        return None
+
+    def last_matrix(self) -> "LastMatrix | None":
+        # Its last factor, if that stores its entries, which can then be preconditioned.
+        return None
+
+    def recipe(self) -> "Recipe | None":
+        # What a file needs to build it again, if it can be stored.
+        return None
+
     @property
     def shape(self) -> tuple[int, int]:
         """The shape of the matrix that acts on flattened arrays."""
@@ -85,25 +124,26 @@ class Operator(Pytree):
         """A SciPy ``LinearOperator`` that acts on flattened arrays."""
         from scipy.sparse.linalg import LinearOperator
 
-        def flat(A: Operator) -> Callable[[Any], Any]:
+        def flat(A: Operator) -> Callable[[np.ndarray], np.ndarray]:
             return lambda x: np.array(A @ np.reshape(x, A.in_shape)).ravel()
 
         return LinearOperator(self.shape, matvec=flat(self), rmatvec=flat(self.H))
 
-    def __matmul__(self, other: Any) -> Any:
+    @overload
+    def __matmul__(self, other: "Operator") -> "Operator": ...
+    @overload
+    def __matmul__(self, other: Numbers) -> Array: ...
+    def __matmul__(self, other: "Operator | Numbers") -> "Operator | Array":
         if isinstance(other, Operator):
             return Product(self, other)
         x = as_float(other, "the operand of @")
-        if x.shape == self.in_shape:
-            return _apply(self, x)
-        if x.shape[:-1] == self.in_shape:
-            return _apply(Columns(self, x.shape[-1]), x)
-        raise ValueError(f"{type(self).__name__} acts on shape {self.in_shape}, but was given {x.shape}")
+        if self.in_shape not in (x.shape, x.shape[:-1]):
+            raise ValueError(f"{type(self).__name__} acts on shape {self.in_shape}, but was given {x.shape}")
+        A = self if x.shape == self.in_shape else Columns(self, x.shape[-1])
+        return _apply(A, x, code=user_code_key(lambda A, x: A.apply(x), A, x))
 
-    def __rmatmul__(self, matrix: Any) -> "Operator":
-        from palmjax.ops.foreign import as_operator
-
-        return Product(as_operator(matrix), self)
+    def __rmatmul__(self, matrix: object) -> "Operator":
+        return Product(convert(matrix), self)
 
     def __add__(self, other: "Operator") -> "Operator":
         return Sum(self, other) if isinstance(other, Operator) else NotImplemented
@@ -111,22 +151,58 @@ class Operator(Pytree):
     def __sub__(self, other: "Operator") -> "Operator":
         return Sum(self, -other) if isinstance(other, Operator) else NotImplemented
 
-    def __mul__(self, factor: Any) -> "Operator":
+    def __mul__(self, factor: Scalar | complex) -> "Operator":
         return Multiple(factor, self)
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> "Operator":
+    def __truediv__(self, divisor: Scalar | complex) -> "Operator":
         return Multiple(1 / divisor, self)
 
     def __neg__(self) -> "Operator":
         return Multiple(-1.0, self)
 
 
-@jax.jit
-@automatic
-def _apply(A: Operator, x: Array) -> Array:
+@compiled("code")
+def _apply(A: Operator, x: Array, *, code: Hashable) -> Array:
     return A.apply(x)
+
+
+@singledispatch
+def convert(A: object) -> Operator:
+    """For ``matrix @ operator``. `as_operator` registers itself here: it needs classes that need this one."""
+    raise NotImplementedError
+
+
+class Recipe(NamedTuple):
+    """The name of a kind of operator, and the arrays that define one of that kind."""
+
+    kind: str
+    arrays: Mapping[str, Numbers]
+
+
+class Stored(Operator):
+    """A matrix that keeps its entries."""
+
+    @abstractmethod
+    def relative_lengths(self, axis: int) -> Array:
+        """Of the columns (axis 0) or the rows (axis 1), relative to the longest."""
+
+    @abstractmethod
+    def scale_columns(self, scales: Array) -> Self: ...
+
+    def last_matrix(self) -> "LastMatrix":
+        return LastMatrix(self, lambda matrix: matrix, True)
+
+
+class LastMatrix(NamedTuple):
+    """The stored matrix that an operator applies last."""
+
+    matrix: Stored
+    rebuild: Callable[[Operator], Operator]
+    """The whole operator, with another in the place of the matrix."""
+    acts_on_unknown: bool
+    """Whether its columns are the entries of the unknown."""
 
 
 class Unitary(Operator):
@@ -155,6 +231,10 @@ class Reshape(Unitary):
     def adjoint(self, y: Array) -> Array:
         return y.reshape(self.in_shape)
 
+    @property
+    def _only_reshapes(self) -> bool:
+        return True
+
 
 class Wrapper(Operator):
     """An operator with the singular values of the one that it holds."""
@@ -175,23 +255,6 @@ class Wrapper(Operator):
 
     def norm_bound(self) -> Bound:
         return self.inner.norm_bound()
-
-
-class Tight(Wrapper):
-    """``inner``, with the promise that its norm is near enough to its bound to need no estimate."""
-
-    def __init__(self, inner: Operator) -> None:
-        self._set(in_shape=inner.in_shape, out_shape=inner.out_shape, inner=inner)
-
-    def apply(self, x: Array) -> Array:
-        return self.inner.apply(x)
-
-    def adjoint(self, y: Array) -> Array:
-        return self.inner.adjoint(y)
-
-    @property
-    def norm_is_exact(self) -> bool:
-        return True
 
 
 class Adjoint(Wrapper):
@@ -228,6 +291,14 @@ class Columns(Wrapper):
 
     def adjoint(self, y: Array) -> Array:
         return jax.vmap(self.inner.adjoint, in_axes=-1, out_axes=-1)(y)
+
+    @property
+    def per_column(self) -> Operator:
+        return self.inner
+
+    def last_matrix(self) -> LastMatrix | None:
+        found = self.inner.last_matrix()
+        return found and found._replace(rebuild=lambda matrix: self.replace(inner=found.rebuild(matrix)))
 
 
 class Product(Operator):
@@ -269,6 +340,16 @@ class Product(Operator):
         outer, inner = self.outer.norm_bound(), self.inner.norm_bound()
         return None if outer is None or inner is None else outer * inner
 
+    def last_matrix(self) -> LastMatrix | None:
+        if (found := self.outer.last_matrix()) is None:
+            return None
+        direct = found.acts_on_unknown and self.inner._keeps_entries
+        return LastMatrix(found.matrix, lambda matrix: self.replace(outer=found.rebuild(matrix)), direct)
+
+    def recipe(self) -> Recipe | None:
+        # Only a matrix acts on a flat image; any other kind has the image's shape in its recipe.
+        return self.outer.recipe() if self.inner._only_reshapes and len(self.outer.in_shape) == 1 else None
+
 
 class Sum(Operator):
     left: Operator
@@ -297,7 +378,7 @@ class Multiple(Operator):
     factor: Array
     inner: Operator
 
-    def __init__(self, factor: Any, inner: Operator) -> None:
+    def __init__(self, factor: Scalar | complex, inner: Operator) -> None:
         if isinstance(factor, Operator) or jnp.ndim(as_float(factor, "the factor")):
             raise TypeError("* scales an operator by one number; use @ to apply or compose it")
         factor = as_finite(float(factor) if isinstance(factor, int) else factor, "the factor of an operator")

@@ -6,6 +6,8 @@ import jax
 from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from palmjax.core.types import PyTree
+
 Devices = tuple[Any, ...]
 
 AXIS = "items"
@@ -20,7 +22,7 @@ def all_devices() -> Devices:
     return tuple(jax.devices() if jax.sharding.get_abstract_mesh().empty else jax.local_devices()[:1])
 
 
-def fetch(tree: Any) -> Any:
+def fetch(tree: PyTree) -> Any:
     """The whole of each array, on the host. If one is split between processes, all of them must call this."""
 
     def whole(leaf: Any) -> Any:
@@ -30,7 +32,7 @@ def fetch(tree: Any) -> Any:
     return jax.device_get(jax.tree.map(whole, tree))
 
 
-def replicate(tree: Any, devices: Devices) -> Any:
+def replicate(tree: PyTree, devices: Devices) -> Any:
     """A copy on each device. Every process must give the same values."""
     if len(devices) == 1:
         return jax.device_put(tree)
@@ -38,5 +40,5 @@ def replicate(tree: Any, devices: Devices) -> Any:
     return jax.jit(_identity, out_shardings=NamedSharding(mesh_of(devices), PartitionSpec()))(fetch(tree))
 
 
-def _identity(tree: Any) -> Any:
+def _identity(tree: PyTree) -> Any:
     return tree

@@ -1,1 +1,1 @@
-"""Proximal terms: the priors that users choose, the data fits, and the convex functions behind both."""
+"""Convex functions by their proximal maps: what fits and priors are made of."""

@@ -1,24 +1,22 @@
 """Sums of magnitudes, whose proximal maps shrink."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.blocks import Vector, ratio, root, squared
-from palmjax.core.checks import Shape
+from palmjax.core.blocks import safe_divide, safe_sqrt, squared
 from palmjax.core.pytree import static
-from palmjax.prox.terms import Scalar, Term
+from palmjax.core.types import Flag, PyTree, Scalar, Shape
+from palmjax.prox.terms import Term
 
 
-def _shrink_factor(energy: Array, t: Array) -> Array:
+def _shrink_factor(energy: Array, t: Scalar) -> Array:
     """``max(0, 1 − t / √energy)``. The guard keeps derivatives finite at zero."""
     active = energy > t * t
     return jnp.where(active, 1 - t * lax.rsqrt(jnp.where(active, energy, 1)), jnp.where(t > 0, 0, 1))
 
 
-def shrink(v: Array, t: Any) -> Array:
+def shrink(v: Array, t: Scalar) -> Array:
     """Move each entry towards zero by ``t``, keeping its sign or phase."""
     if jnp.iscomplexobj(v):
         return v * _shrink_factor(squared(v), t)
@@ -27,10 +25,10 @@ def shrink(v: Array, t: Any) -> Array:
 
 def _over(size: Array, weights: Array) -> Array:
     """The largest ``size / weight``. Entries of zero weight are left out: `has_gap` answers for them."""
-    return ratio(size, weights).max()
+    return safe_divide(size, weights).max()
 
 
-class Magnitudes(Term):
+class Magnitudes(Term[Array]):
     """``Σ weights · |x|``."""
 
     weights: Array
@@ -43,19 +41,22 @@ class Magnitudes(Term):
         return shrink(v, t * self.weights)
 
     def value(self, x: Array) -> Scalar:
-        return jnp.sum(self.weights * root(squared(x)))
+        return jnp.sum(self.weights * safe_sqrt(squared(x)))
+
+    def conjugate(self, u: Array) -> Scalar:
+        return 0.0
 
     def gauge(self, u: Array) -> Scalar:
         return _over(jnp.abs(u), self.weights)
 
-    def has_gap(self) -> Any:
+    def has_gap(self) -> Flag:
         return jnp.all(self.weights > 0)
 
     def slope(self) -> Scalar:
         return self.weights.mean()
 
 
-class BoundedMagnitudes(Term):
+class BoundedMagnitudes(Term[Array]):
     """``Σ weights · |x|`` for a real ``x`` between ``lower`` and ``upper``, which may be infinite."""
 
     weights: Array | None
@@ -64,6 +65,10 @@ class BoundedMagnitudes(Term):
 
     @property
     def entrywise(self) -> bool:
+        return True
+
+    @property
+    def has_bounds(self) -> bool:
         return True
 
     @property
@@ -93,7 +98,7 @@ class BoundedMagnitudes(Term):
     def gauge(self, u: Array) -> Scalar:
         return 0.0 if self.weights is None else _over(jnp.abs(self._unbounded_part(u)), self.weights)
 
-    def has_gap(self) -> Any:
+    def has_gap(self) -> Flag:
         return jnp.all((self._weights > 0) | jnp.isfinite(self.upper - self.lower))
 
     def slope(self) -> Scalar:
@@ -105,13 +110,13 @@ class BoundedMagnitudes(Term):
         return jnp.sum((u - rest) * jnp.where(u > 0, upper, lower)), rest
 
 
-class GroupNorms(Term):
+class GroupNorms(Term[PyTree]):
     """``Σ weights · ‖group‖₂``, where a group runs along ``axes`` and across the parts of a block vector."""
 
     weights: Array
     axes: Shape = static()
 
-    def energy(self, x: Vector) -> Array:
+    def energy(self, x: PyTree) -> Array:
         first, *rest = map(squared, jax.tree.leaves(x))
         total = sum(rest, start=first)
         for axis in self.axes:
@@ -122,16 +127,19 @@ class GroupNorms(Term):
                 total = total.sum(axis, keepdims=True)
         return total
 
-    def prox(self, v: Vector, t: Scalar) -> Vector:
+    def prox(self, v: PyTree, t: Scalar) -> PyTree:
         return v * _shrink_factor(self.energy(v), t * self.weights)
 
-    def value(self, x: Vector) -> Scalar:
-        return jnp.sum(self.weights * root(self.energy(x)))
+    def value(self, x: PyTree) -> Scalar:
+        return jnp.sum(self.weights * safe_sqrt(self.energy(x)))
 
-    def gauge(self, u: Vector) -> Scalar:
+    def conjugate(self, u: PyTree) -> Scalar:
+        return 0.0
+
+    def gauge(self, u: PyTree) -> Scalar:
         return _over(jnp.sqrt(self.energy(u)), self.weights)
 
-    def has_gap(self) -> Any:
+    def has_gap(self) -> Flag:
         return jnp.all(self.weights > 0)
 
     def slope(self) -> Scalar:

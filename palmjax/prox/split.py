@@ -5,11 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.blocks import Blocks, Vector, materialise
+from palmjax.core.blocks import Blocks, materialise
 from palmjax.core.pytree import Pytree
+from palmjax.core.types import PyTree
 from palmjax.ops.base import Operator
-from palmjax.ops.differences import FiniteDifference
-from palmjax.prox.terms import InBasis, Rescaled, Term
+from palmjax.ops.transforms.differences import FiniteDifference
+from palmjax.prox.calculus import InBasis, known_value
+from palmjax.prox.terms import Term
 
 
 class Penalty(Pytree):
@@ -28,14 +30,14 @@ class Penalty(Pytree):
     def D(self) -> Operator:
         return self.operator if self.differences is None else self.differences @ self.operator
 
-    def apply(self, x: Array) -> Vector:
+    def apply(self, x: Array) -> PyTree:
         y = self.operator.apply(x)
         if self.differences is None:
             return y
         parts = (y.real, y.imag) if jnp.iscomplexobj(y) else (y,)
         return Blocks(*(self.differences.apply_apart(materialise(part)) for part in parts))
 
-    def adjoint(self, y: Vector) -> Array:
+    def adjoint(self, y: PyTree) -> Array:
         if self.differences is not None:
             parts = [self.differences.adjoint_apart(part) for part in y]
             y = lax.complex(*parts) if len(parts) == 2 else parts[0]
@@ -44,12 +46,8 @@ class Penalty(Pytree):
 
 def as_penalty(f: Term, operator: Operator) -> Penalty:
     """``f(operator x)`` as a penalty, with any basis moved out of the term and into the block."""
-    if isinstance(f, InBasis):
-        return as_penalty(f.f, f.W @ operator)
-    if isinstance(f, Rescaled):
-        penalty = as_penalty(f.f, operator)
-        return penalty.replace(f=f.replace(f=penalty.f))
-    return Penalty(f, operator)
+    g, W = f.without_basis()
+    return Penalty(g, operator if W is None else W @ operator)
 
 
 class Split(NamedTuple):
@@ -58,6 +56,20 @@ class Split(NamedTuple):
     direct: Term | None = None
     penalties: tuple[Penalty, ...] = ()
 
+    @property
+    def terms(self) -> list[Term]:
+        return [f for f in (self.direct, *(each.f for each in self.penalties)) if f is not None]
+
     def value(self, x: Array) -> Array:
-        total = jnp.zeros((), x.real.dtype) + sum(each.f.value(each.apply(x)) for each in self.penalties)
-        return total if self.direct is None else total + self.direct.value(x)
+        """The sum of the terms whose value is known."""
+        total = jnp.zeros((), x.real.dtype) + sum(known_value(D.f, D.apply(x)) for D in self.penalties)
+        return total if self.direct is None else total + known_value(self.direct, x)
+
+    def after(self, operator: Operator) -> "Split":
+        """The terms of ``P(operator x)``. Only a unitary operator leaves the direct prox cheap."""
+        penalties = tuple(each.replace(operator=each.operator @ operator) for each in self.penalties)
+        if self.direct is None:
+            return Split(None, penalties)
+        if operator.orthonormal_rows and operator.orthonormal_columns:
+            return Split(InBasis(self.direct, operator), penalties)
+        return Split(None, (as_penalty(self.direct, operator), *penalties))

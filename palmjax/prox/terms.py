@@ -1,27 +1,75 @@
-"""The convex function as the iteration and the certificate see it, and ways to combine such functions."""
+"""The convex function, as the iteration and the certificate see it."""
 
-from collections.abc import Callable
-from functools import reduce
-from typing import Any
+from abc import abstractmethod
+from typing import Generic, Literal, TypeVar
 
-import jax.numpy as jnp
-from jax import Array
-from jax.tree_util import Partial
-
-from palmjax.core.blocks import Blocks, Vector
+from palmjax.core.blocks import Vector
 from palmjax.core.pytree import Pytree
+from palmjax.core.types import Flag, Scalar
 from palmjax.ops.base import Operator
 
-Scalar = Any
-"""A Python number or an array without axes."""
+V = TypeVar("V", bound=Vector)
+
+Knowledge = Literal["value", "conjugate", "gauge", "slope", "subgradient"]
+
+CLOSED_FORM: tuple[Knowledge, ...] = ("value", "conjugate", "gauge")
+"""What a duality gap needs."""
 
 
-class Term(Pytree):
-    """A closed convex function ``f``. The iteration needs only `prox`; the rest serves the duality gap.
+class Term(Pytree, Generic[V]):
+    """A closed convex function ``f`` of an array, or of a block vector. A subclass owes only `prox`.
 
-    Where ``f`` or its conjugate is infinite, `value` and `conjugate` give the finite part. For the
-    conjugate, `gauge` tells how far outside its domain a point lies.
+    The rest serves the certificate, and what a subclass leaves out is unknown:
+
+    | defined | the solver stops on |
+    | --- | --- |
+    | `prox` | The optimality residuals. It reports no gap. |
+    | and `value` and `conjugate` | The gap and the residuals, as the dual point may be infeasible. |
+    | and `gauge` | The duality gap. |
+
+    Where ``f`` or its conjugate is infinite, `value` and `conjugate` give the finite part.
     """
+
+    @abstractmethod
+    def prox(self, v: V, t: Scalar) -> V:
+        """``argmin f(x) + ‖x − v‖² / (2t)``."""
+
+    def value(self, x: V) -> Scalar:
+        """``f(x)``."""
+        raise NotImplementedError
+
+    def conjugate(self, u: V) -> Scalar:
+        """``sup Re⟨u, x⟩ − f(x)``."""
+        raise NotImplementedError
+
+    def gauge(self, u: V) -> Scalar:
+        """The least ``ρ`` for which the conjugate is finite at ``u / ρ``: for a norm, the dual norm."""
+        raise NotImplementedError
+
+    def slope(self) -> Scalar:
+        """The typical size of an entry of a subgradient, or zero for a pure constraint. It sets the units."""
+        raise NotImplementedError
+
+    def subgradient(self, x: V) -> V:
+        """A subgradient at a point where ``f`` is finite."""
+        raise NotImplementedError
+
+    def knows(self, method: Knowledge) -> bool:
+        """Whether that optional method is defined."""
+        return getattr(type(self), method) is not getattr(Term, method)
+
+    @property
+    def reports_gap(self) -> bool:
+        """Whether a solution may state a gap."""
+        return self.knows("value") and self.knows("conjugate")
+
+    def has_gap(self) -> Flag:
+        """False if `gauge` may be infinite, as with a zero weight. The residuals then bound the gap."""
+        return True
+
+    def support(self, u: V) -> tuple[Scalar, V]:
+        """Bound ``Re⟨u, x⟩`` on the domain of ``f`` by ``c + Re⟨rest, x⟩``; return ``c`` and ``rest``."""
+        return 0.0, u
 
     @property
     def entrywise(self) -> bool:
@@ -29,153 +77,32 @@ class Term(Pytree):
         return False
 
     @property
-    def core(self) -> "Term":
-        """The term without any rescaling or change of basis."""
-        return self
+    def has_bounds(self) -> bool:
+        """Whether it keeps the entries within bounds."""
+        return False
 
-    def prox(self, v: Vector, t: Scalar) -> Vector:
-        """``argmin f(x) + ‖x − v‖² / (2t)``."""
-        raise NotImplementedError
-
-    def value(self, x: Vector) -> Scalar:
-        return 0.0
-
-    def conjugate(self, u: Vector) -> Scalar:
-        """``sup Re⟨u, x⟩ − f(x)``."""
-        return 0.0
-
-    def gauge(self, u: Vector) -> Scalar:
-        """The least ``ρ`` for which the conjugate is finite at ``u / ρ``."""
-        return 0.0
-
-    def has_gap(self) -> Any:
-        """Whether `value` and `conjugate` are known, and `gauge` is finite everywhere."""
-        return True
-
-    def slope(self) -> Scalar:
-        """The typical size of an entry of a subgradient, or zero for a pure constraint."""
-        return 0.0
-
-    def support(self, u: Vector) -> tuple[Scalar, Vector]:
-        """Bound ``Re⟨u, x⟩`` on the domain of ``f`` by ``c + Re⟨rest, x⟩``; return ``c`` and ``rest``."""
-        return 0.0, u
+    def without_basis(self) -> "tuple[Term, Operator | None]":
+        """``g`` and a unitary ``W`` with ``f(x) = g(Wx)``; or itself and None."""
+        return self, None
 
 
-class Zero(Term):
+class Zero(Term[V]):
     """No penalty and no constraint."""
 
-    def prox(self, v: Vector, t: Scalar) -> Vector:
+    def prox(self, v: V, t: Scalar) -> V:
         return v
 
-    def has_gap(self) -> Any:
-        return False
+    def value(self, x: V) -> Scalar:
+        return 0.0
 
+    def conjugate(self, u: V) -> Scalar:
+        return 0.0
 
-class Opaque(Term):
-    """A function known only by its prox, and perhaps its value."""
-
-    proximal_map: Partial
-    function: Partial | None
-
-    def prox(self, v: Vector, t: Scalar) -> Vector:
-        x = jnp.asarray(self.proximal_map(v, t))
-        if x.shape != v.shape:
-            raise ValueError(f"the prior's prox must keep the shape {v.shape}, but returns {x.shape}")
-        return x.astype(v.dtype)
-
-    def value(self, x: Vector) -> Scalar:
-        return 0.0 if self.function is None else jnp.asarray(self.function(x), x.real.dtype)
-
-    def has_gap(self) -> Any:
-        return False
-
-
-class Rescaled(Term):
-    """``weight · f(unit · x)``, for a positive weight and unit; one unit per entry if `entrywise`."""
-
-    f: Term
-    weight: Scalar = 1.0
-    unit: Scalar = 1.0
-
-    @property
-    def entrywise(self) -> bool:
-        return self.f.entrywise
-
-    @property
-    def core(self) -> Term:
-        return self.f.core
-
-    def prox(self, v: Vector, t: Scalar) -> Vector:
-        return self.f.prox(self.unit * v, t * (self.weight * self.unit) * self.unit) * (1 / self.unit)
-
-    def value(self, x: Vector) -> Scalar:
-        return self.weight * self.f.value(self.unit * x)
-
-    def conjugate(self, u: Vector) -> Scalar:
-        return self.weight * self.f.conjugate(u / (self.weight * self.unit))
-
-    def gauge(self, u: Vector) -> Scalar:
-        return self.f.gauge(u / (self.weight * self.unit))
-
-    def has_gap(self) -> Any:
-        return self.f.has_gap()
+    def gauge(self, u: V) -> Scalar:
+        return 0.0
 
     def slope(self) -> Scalar:
-        return self.weight * jnp.mean(self.unit) * self.f.slope()
+        return 0.0
 
-    def support(self, u: Vector) -> tuple[Scalar, Vector]:
-        bound, rest = self.f.support(u / self.unit)
-        return bound, rest * self.unit
-
-
-class InBasis(Term):
-    """``f(W x)`` for a unitary ``W``, whose prox is that of ``f`` between two transforms."""
-
-    f: Term
-    W: Operator
-
-    @property
-    def core(self) -> Term:
-        return self.f.core
-
-    def prox(self, v: Array, t: Scalar) -> Array:
-        return self.W.adjoint(self.f.prox(self.W.apply(v), t))
-
-    def value(self, x: Array) -> Scalar:
-        return self.f.value(self.W.apply(x))
-
-    def conjugate(self, u: Array) -> Scalar:
-        return self.f.conjugate(self.W.apply(u))
-
-    def gauge(self, u: Array) -> Scalar:
-        return self.f.gauge(self.W.apply(u))
-
-    def has_gap(self) -> Any:
-        return self.f.has_gap()
-
-    def slope(self) -> Scalar:
-        return self.f.slope()
-
-
-class Separable(Term):
-    """``Σ fᵢ(xᵢ)`` over the parts of a block vector."""
-
-    parts: tuple[Term, ...]
-
-    def _each(self, method: Callable[[Term, Vector], Any], x: Blocks) -> list[Any]:
-        return [method(f, part) for f, part in zip(self.parts, x, strict=True)]
-
-    def prox(self, v: Blocks, t: Scalar) -> Blocks:
-        return Blocks(*self._each(lambda f, part: f.prox(part, t), v))
-
-    def value(self, x: Blocks) -> Scalar:
-        return sum(self._each(lambda f, part: f.value(part), x))
-
-    def conjugate(self, u: Blocks) -> Scalar:
-        return sum(self._each(lambda f, part: f.conjugate(part), u))
-
-    def gauge(self, u: Blocks) -> Scalar:
-        return reduce(jnp.maximum, self._each(lambda f, part: f.gauge(part), u))
-
-    def has_gap(self) -> Any:
-        return reduce(jnp.logical_and, (f.has_gap() for f in self.parts))
+    def has_gap(self) -> Flag:
+        return False

@@ -6,15 +6,17 @@ better to take them one after another. The results are the same.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from palmjax.core.compiling import standard_promotion
+from palmjax.core.pytree import find
 from palmjax.core.sharding import is_spread
-from palmjax.ops.matrix import Matrix
-from palmjax.solver.units import Model
+from palmjax.core.types import PyTree
+from palmjax.ops.base import Operator
+from palmjax.problem.assembly import Harmonised
 
 _TINY = 2048  # entries of the unknown, or of an item's own matrix
 
@@ -30,30 +32,30 @@ def _least(size: int, batched: list[bool], counts: Array) -> tuple[Array, bool]:
     return least_of_batch(counts.min(initial=2**30)), False
 
 
-def _matrices(tree: Any) -> list[Any]:
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Matrix))
-    return [node for node in nodes if isinstance(node, Matrix)]
+def _matrices(tree: PyTree) -> list[Operator]:
+    return find(tree, Operator, lambda A: A.dense is not None)
 
 
-def _is_better_in_turn(model: Model, batched: Model) -> bool:
-    if not all(each.matrix for each in _matrices(batched)):
+def _is_better_in_turn(posed: Harmonised, batched: Harmonised) -> bool:
+    if not all(each.dense for each in _matrices(batched)):
         return False
-    return max([model.A.shape[1], *(each.shape[0] * each.shape[1] for each in _matrices(model))]) > _TINY
+    return max([posed.A.shape[1], *(each.shape[0] * each.shape[1] for each in _matrices(posed))]) > _TINY
 
 
-def batched_as_suits(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Give ``function(model, ...)`` that rule for ``vmap``. It cannot be differentiated."""
+def batched_as_suits(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Give ``function(posed, ...)`` that rule for ``vmap``. It cannot be differentiated."""
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
-    def rule(count: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+    @standard_promotion
+    def rule(count: int, batched: list[PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
 
-        def together(*arguments: Any) -> Any:
+        def together(*arguments: PyTree) -> PyTree:
             return jax.vmap(function, axes, axis_size=count)(*arguments)
 
-        def in_turn(*arguments: Any) -> Any:
-            def item(index: Any) -> Any:
+        def in_turn(*arguments: PyTree) -> PyTree:
+            def item(index: Array) -> PyTree:
                 return wrapped(
                     *jax.tree.map(lambda a, flag: a[index] if flag else a, arguments, tuple(batched))
                 )

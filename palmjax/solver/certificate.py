@@ -4,15 +4,17 @@ A step yields, at no further product with ``A``, a point ``x`` in the domain of 
 ``u = y − β(Ax + r − b)`` that is a subgradient of the fit at ``r``, together with ``Aᴴu = −βg``.
 """
 
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.blocks import Blocks, dot, norm, ratio
+from palmjax.core.blocks import Blocks, dot, norm, safe_divide
+from palmjax.core.types import PyTree, Scalar
 from palmjax.iteration.problem import Problem
 from palmjax.iteration.step import Byproducts, Iterate
-from palmjax.prox.terms import Opaque, Term
+from palmjax.prox.terms import CLOSED_FORM, Term
 
 
 class Evidence(NamedTuple):
@@ -50,65 +52,81 @@ def gather_evidence(
     return Evidence(new.x, b - new.Ax, r, u, -beta * g, beta / tau * norm(new.x - old.x), size)
 
 
-def _is_opaque(f: Term) -> bool:
-    return isinstance(f.core, Opaque)
+def _has_closed_form(f: Term) -> bool:
+    return all(map(f.knows, CLOSED_FORM))
 
 
 def _duality_gap(problem: Problem, e: Evidence, primal: Array) -> Array:
     """Scaling ``u`` into the domain of the conjugates makes the dual objective a true lower bound."""
     _, b, fit, prior = problem
-    u, Au = Blocks(e.u, e.Au) / jnp.maximum(1, jnp.maximum(prior.gauge(e.Au), fit.gauge(e.u)))
+    pairs = zip((prior, *fit.parts), (e.Au, *e.u), strict=True)
+    u, Au = Blocks(e.u, e.Au) / reduce(
+        jnp.maximum, [1.0, *(f.gauge(v) for f, v in pairs if f.knows("gauge"))]
+    )
     return jnp.abs(primal - (dot(b, u) - fit.conjugate(u) - prior.conjugate(Au)))
+
+
+def _slack(f: Term, u: PyTree, r: PyTree, residual: PyTree) -> Scalar:
+    """What it costs that the true residual is not the point ``r`` at which ``u`` is a subgradient."""
+    change = residual - r
+    curvature = jnp.abs(f.value(residual) - f.value(r) - dot(u, change)) if f.knows("value") else 0.0
+    if _has_closed_form(f):
+        return curvature
+    # It may be a constraint, whose value says nothing, or is infinite, just outside.
+    return jnp.where(jnp.isinf(curvature), 0, curvature) + norm(u) * norm(change)
 
 
 def _residual_gap(problem: Problem, e: Evidence) -> Array:
     """Where no scaling can, the optimality residuals bound the gap, given the size of the solution."""
-    fit, misfit = problem.fit, e.residual - e.r
-    slack = jnp.abs(fit.value(e.residual) - fit.value(e.r) - dot(e.u, misfit))
-    unseen: Any = sum(
-        norm(u) * norm(d) for f, u, d in zip(problem.fits, e.u, misfit, strict=True) if _is_opaque(f)
-    )
-    return slack + unseen + e.dual_error * e.size
+    return sum(map(_slack, problem.fit.parts, e.u, e.r, e.residual)) + e.dual_error * e.size
+
+
+def _relative(gap: Array, size: Array) -> Array:
+    return jnp.where(jnp.isinf(gap), gap, safe_divide(gap, jnp.abs(size), jnp.where(gap == 0, 0, jnp.inf)))
 
 
 def _relative_gap(problem: Problem, e: Evidence) -> Array:
     _, _, fit, prior = problem
-    primal = prior.value(e.x) + fit.value(e.residual)
+    # A point outside a constraint undercuts the optimum by about the multiplier times the excess.
+    undercut = jnp.where(problem.misfit.constrains(), jnp.abs(dot(e.u[0], e.residual[0] - e.r[0])), 0)
+    if not (_has_closed_form(prior) and _has_closed_form(fit)):
+        return _gap_without_closed_form(problem, e, undercut)
+    primal = jnp.asarray(prior.value(e.x) + fit.value(e.residual))
     gap = lax.cond(
         prior.has_gap() & fit.has_gap(),
         lambda: _duality_gap(problem, e, primal),
         lambda: _residual_gap(problem, e),
     )
-    # A point outside a constraint undercuts the optimum by about the multiplier times the excess.
-    undercut = jnp.abs(dot(e.u[0], e.residual[0] - e.r[0]))
-    gap = jnp.maximum(gap, jnp.where(jnp.isfinite(problem.fits[0].radius()), undercut, 0))
-    if_zero = jnp.where(gap == 0, 0, jnp.inf)
-    if any(map(_is_opaque, (prior, *problem.fits))):  # the objective is unknown, but these are of its size
-        return ratio(gap, jnp.abs(dot(e.x, e.Au)) + jnp.abs(dot(e.u, e.r)), if_zero)
     # Nothing is relative to an optimum of zero, such as a constant image's TV: there, x is the measure.
     total = jnp.abs(e.x).sum()
-    vanishes = primal <= 30 * jnp.finfo(total.dtype).eps * total
-    return jnp.minimum(ratio(gap, primal, if_zero), jnp.where(vanishes, ratio(primal, total), jnp.inf))
+    vanishes = (primal >= 0) & (primal <= 30 * jnp.finfo(total.dtype).eps * total)
+    if_zero = jnp.where(vanishes, safe_divide(primal, total), jnp.inf)
+    return jnp.minimum(_relative(jnp.maximum(gap, undercut), primal), if_zero)
 
 
-def _violation(problem: Problem, e: Evidence, tol: Array) -> Array:
-    """Relative to ``δ``, as far as the precision allows; else to ``‖b‖``."""
-    fit = problem.fits[0]
-    radius, whole = fit.radius(), fit.length(problem.b[0])
-    resolved = jnp.minimum(100 * jnp.finfo(whole.dtype).eps / tol, 1) * whole
-    excess = jnp.maximum(fit.length(e.residual[0]) - radius, 0)
-    return ratio(excess, jnp.where(radius > 0, jnp.maximum(radius, resolved), whole), excess)
+def _gap_without_closed_form(problem: Problem, e: Evidence, undercut: Array) -> Array:
+    """The residuals decide. A conjugate whose domain is unknown can hold the solver back, but not stop it."""
+    _, _, fit, prior = problem
+    gap = jnp.maximum(_residual_gap(problem, e), undercut)
+    size = jnp.abs(dot(e.x, e.Au)) + jnp.abs(dot(e.u, e.r))  # that of the objective, less any constant in it
+    if all(f.knows("value") and f.knows("conjugate") for f in (prior, fit)):
+        duality_gap = _duality_gap(problem, e, jnp.asarray(prior.value(e.x) + fit.value(e.residual)))
+        usable = prior.has_gap() & fit.has_gap() & jnp.isfinite(duality_gap)
+        gap = jnp.maximum(gap, jnp.where(usable, duality_gap, 0))
+    return _relative(gap, size)
 
 
 def _is_infeasible(problem: Problem, e: Evidence) -> Array:
-    """Any feasible ``x`` has ``⟨b, u⟩ − δ‖u‖ ≤ ⟨x, Aᴴu⟩``. Does that rule out all but an enormous one?"""
-    fit, u, eps = problem.fits[0], e.u[0], jnp.finfo(e.size.dtype).eps
-    bound, rest = problem.prior.support(e.Au)
-    margin = dot(problem.b[0], u) - fit.radius() * fit.dual_length(u) - bound
-    return margin > (norm(rest) + norm(e.u.parts[1:]) + eps * norm(u)) * e.size / eps**0.4
+    """A feasible point has ``⟨b, u⟩ = ⟨x, Aᴴu⟩ + ⟨r, u⟩``. Does that rule out all but an enormous one?"""
+    u, eps = e.u[0], jnp.finfo(e.size.dtype).eps
+    (for_x, rest_of_x), (for_r, rest_of_r) = problem.prior.support(e.Au), problem.misfit.support(u)
+    rest = norm(rest_of_x) + norm(rest_of_r) + norm(e.u.parts[1:]) + eps * norm(u)
+    return dot(problem.b[0], u) - for_r - for_x > rest * e.size / eps**0.4
 
 
 def certify(problem: Problem, evidence: Evidence, tol: Array) -> Certificate:
-    violation = _violation(problem, evidence, tol)
+    resolution = jnp.minimum(100 * jnp.finfo(tol.dtype).eps / tol, 1)
+    violation = problem.misfit.violation(evidence.residual[0], evidence.r[0], problem.b[0], resolution)
+    violation = jnp.asarray(violation, tol.dtype)
     infeasible = lax.cond(violation > tol, lambda: _is_infeasible(problem, evidence), lambda: False)
-    return Certificate(_relative_gap(problem, evidence), violation, infeasible)
+    return Certificate(_relative_gap(problem, evidence).astype(tol.dtype), violation, infeasible)

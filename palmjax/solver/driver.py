@@ -2,31 +2,23 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.blocks import Blocks, dot, norm, ratio, select, zeros_like
-from palmjax.core.pytree import Pytree, static
+from palmjax.core.blocks import Blocks, dot, norm, safe_divide, select, zeros_like
+from palmjax.core.types import Flag
 from palmjax.iteration.problem import Problem
 from palmjax.iteration.step import Iterate, step
+from palmjax.problem.assembly import PENALTY_SHARE
+from palmjax.problem.units import Point
+from palmjax.prox.terms import CLOSED_FORM
+from palmjax.solver.acceleration import OPENING, Epoch, follow_curvature, is_due, mix, rebalance
 from palmjax.solver.batching import least_of_batch
 from palmjax.solver.certificate import Certificate, certify, gather_evidence
-from palmjax.solver.pace import OPENING, Epoch, follow_curvature, is_due, mix, rebalance
-from palmjax.solver.solution import Point, Status
-from palmjax.solver.units import PENALTY_SHARE
+from palmjax.solver.settings import Settings
+from palmjax.solver.solution import MISSING, Status
 
 _RUNNING = -1
-
-
-class Settings(Pytree):
-    """When to stop, how many steps to take between checks, and how many checks to record."""
-
-    tol: Array
-    max_iter: Array | int
-    wrong_adjoint: Array | bool
-    every: int = static()
-    recorded: int = static()
 
 
 class Run(NamedTuple):
@@ -80,7 +72,7 @@ def _advance(problem: Problem, run: Run, settings: Settings) -> Run:
     old = z._replace(Ax=A.recall(z.x, z.Ax))
     new, byproducts = step(problem, old, beta, tau, 1.0)
     evidence = gather_evidence(problem, old, new, byproducts, beta, tau)
-    certificate = certify(problem, evidence, settings.tol)
+    certificate = certify(problem, evidence, jnp.asarray(settings.tol))
 
     def size(x: Array, y: Blocks) -> Array:
         return jnp.sqrt(beta / tau * dot(x, x) + dot(y, y) / beta)
@@ -90,7 +82,9 @@ def _advance(problem: Problem, run: Run, settings: Settings) -> Run:
     # The multiplier's rounding error grows with β. If that is what holds the gap open, a lower β closes it.
     too_stiff = only_rounding & (certificate.gap > 10 * certificate.violation) & (beta > 2)
     # An estimated norm may be too small. A step that shows it shortens τ.
-    stretch = run.safe_tau * ratio(norm(new.Ax - old.Ax), norm(new.x - old.x) + 100 * eps * norm(new.x)) ** 2
+    stretch = (
+        run.safe_tau * safe_divide(norm(new.Ax - old.Ax), norm(new.x - old.x) + 100 * eps * norm(new.x)) ** 2
+    )
 
     improved = certificate.error < 0.9 * run.best_error
     best_at = jnp.where(improved, iterations, run.best_at)
@@ -130,18 +124,17 @@ def _advance(problem: Problem, run: Run, settings: Settings) -> Run:
     )
 
 
-def _zero_is_optimal(problem: Problem) -> tuple[Array, Blocks]:
+def _zero_is_optimal(problem: Problem) -> tuple[Flag, Blocks]:
     """Whether the prior outweighs the fit at ``x = 0``, and the multiplier that shows it."""
-    A, b, _, prior = problem
-    data_fit = problem.fits[0]
-    if A.penalties:
-        return jnp.asarray(False), zeros_like(b)
-    u = Blocks(data_fit.subgradient(b[0]))
+    (A, b, _, prior), misfit = problem, problem.misfit
+    if A.penalties or not (misfit.knows("subgradient") and all(map(prior.knows, CLOSED_FORM))):
+        return False, zeros_like(b)
+    u = Blocks(misfit.subgradient(b[0]))
     Au, eps = A.adjoint(u), jnp.finfo(b[0].dtype).eps
-    rho = prior.gauge(Au)
     at_zero = norm(prior.prox(jnp.zeros_like(Au), 1.0)) == 0
-    optimal = prior.has_gap() & at_zero & (rho <= 1 + 32 * eps) & (prior.conjugate(Au) <= 0)
-    return optimal & (data_fit.length(b[0]) <= data_fit.radius()), u
+    tight = prior.conjugate(Au) + prior.value(jnp.zeros_like(Au)) <= 0
+    optimal = prior.has_gap() & at_zero & (prior.gauge(Au) <= 1 + 32 * eps) & tight
+    return optimal & (misfit.violation(b[0], b[0], b[0], 0.0) == 0), u
 
 
 def drive(problem: Problem, x_dtype: jnp.dtype, settings: Settings, start: Point | None) -> Run:
@@ -149,12 +142,11 @@ def drive(problem: Problem, x_dtype: jnp.dtype, settings: Settings, start: Point
     A, b = problem.A, problem.b
     real = b[0].real.dtype
     zero, infinity, count = jnp.zeros((), real), jnp.full((), jnp.inf, real), jnp.int32(0)
-    x, Ax, y = jnp.zeros(A.data.in_shape, x_dtype), zeros_like(b), zeros_like(b)
+    (x, Ax), y = problem.start_at(None, x_dtype), zeros_like(b)
     done, u = _zero_is_optimal(problem)
-    point, beta = (x, u), ratio(2, jnp.abs(b[0]).mean(), 1).astype(real)
+    point, beta = (x, u), safe_divide(2, jnp.abs(b[0]).mean(), 1).astype(real)
     if start is not None:
-        x, y = start.x, y if start.multipliers is None else start.multipliers
-        Ax = jax.tree.map(lambda row, like: row.astype(like.dtype), A.apply(x), b)
+        (x, Ax), y = problem.start_at(start.x, x_dtype), start.multipliers or y
         beta = jnp.where(start.beta > 0, jnp.clip(start.beta, beta, 1000 * beta), beta)  # too low is costly
     z = Iterate(x, A.forget(Ax), y)
     tau = jnp.asarray(0.99 / (1 + PENALTY_SHARE * bool(A.penalties)), real)
@@ -172,7 +164,7 @@ def drive(problem: Problem, x_dtype: jnp.dtype, settings: Settings, start: Point
         iterations=count,
         best_error=infinity,
         best_at=count,
-        history=jnp.full((settings.recorded, 3), jnp.nan, real) if settings.recorded else None,
+        history=jnp.full((settings.recorded, 3), MISSING, real) if settings.recorded else None,
     )
     return lax.while_loop(
         lambda run: run.status == _RUNNING, lambda run: _advance(problem, run, settings), run

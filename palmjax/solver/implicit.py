@@ -21,26 +21,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.blocks import Blocks, norm, ratio
+from palmjax.core.blocks import Blocks, norm, safe_divide
 from palmjax.iteration.problem import Problem
-from palmjax.solver.driver import Settings
+from palmjax.problem.assembly import Harmonised
+from palmjax.problem.units import Point, normalise
 from palmjax.solver.least_squares import least_squares
-from palmjax.solver.solution import Point
-from palmjax.solver.units import Model, normalise
+from palmjax.solver.settings import Settings
 
 
 def _conjugate(v: Blocks) -> Blocks:
     return jax.tree.map(jnp.conj, v)
 
 
-def tangent(model: Model, change: Model, point: Point, settings: Settings) -> tuple[Array, Blocks]:
-    """How ``x`` and the multipliers of the solution ``point`` move when ``model`` moves by ``change``."""
+def tangent(posed: Harmonised, change: Harmonised, point: Point, settings: Settings) -> tuple[Array, Blocks]:
+    """How ``x`` and the multipliers of the solution ``point`` move when the problem moves by ``change``."""
     # Rotating or scaling the rows would change which solution least squares picks.
     plain = partial(normalise, precondition_rows=False)
-    problem, moved, units = jax.jvp(plain, (model,), (change,), has_aux=True)
+    problem, moved, units = jax.jvp(plain, (posed,), (change,), has_aux=True)
     A, b, fit, prior = problem
     x, y, _ = units.inward(point)
-    t = lax.stop_gradient(ratio(norm(x) + norm(b), norm(y)))
+    assert y is not None
+    t = lax.stop_gradient(safe_divide(norm(x) + norm(b), norm(y)))
     t = jnp.where(t > 0, t, 1)
     w = t * y
 

@@ -1,18 +1,26 @@
 """Conjugate gradients for least squares, on a self-adjoint map that may be indefinite or singular."""
 
 from collections.abc import Callable
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.blocks import Vector, dot, ratio, zeros_like
+from palmjax.core.blocks import Blocks, dot, power_of_two, safe_divide, zeros_like
+from palmjax.core.compiling import standard_promotion
+from palmjax.core.types import Scalar
 
-Carry = tuple[Vector, Vector, Vector, Array, Array]
+Carry = tuple[Blocks, Blocks, Blocks, Array, Array]
 
 
-def least_squares(apply: Callable[[Vector], Vector], b: Vector, *, rtol: Any, max_iter: Any) -> Vector:
+@standard_promotion
+def least_squares(
+    apply: Callable[[Blocks], Blocks], b: Blocks, *, rtol: Scalar, max_iter: Array | int
+) -> Blocks:
     """The shortest ``x`` that minimises ``‖apply(x) − b‖``, for a map whose norm is about 1."""
+    # A tangent or a cotangent comes in the user's units, where its square may overflow or vanish.
+    peak = power_of_two(jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(b)]).max())
+    b = b / peak
     gradient = apply(b)
     first = dot(gradient, gradient)
     noise = 10 * jnp.finfo(first.dtype).eps
@@ -26,7 +34,7 @@ def least_squares(apply: Callable[[Vector], Vector], b: Vector, *, rtol: Any, ma
     def improve(carry: Carry) -> Carry:
         x, residual, direction, energy, count = carry
         image = apply(direction)
-        length = ratio(energy, dot(image, image))
+        length = safe_divide(energy, dot(image, image))
         residual = residual - length * image
         gradient = apply(residual)
         new_energy = dot(gradient, gradient)
@@ -38,4 +46,7 @@ def least_squares(apply: Callable[[Vector], Vector], b: Vector, *, rtol: Any, ma
             count + 1,
         )
 
-    return lax.while_loop(unfinished, improve, (zeros_like(gradient), b, gradient, first, jnp.int32(0)))[0]
+    return (
+        peak
+        * lax.while_loop(unfinished, improve, (zeros_like(gradient), b, gradient, first, jnp.int32(0)))[0]
+    )

@@ -1,14 +1,19 @@
 """What a solve returns."""
 
 import enum
-from typing import Any, NamedTuple
+import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from palmjax.core.blocks import Blocks
+from palmjax.core.checks import is_concrete
 from palmjax.core.pytree import Pytree
+from palmjax.core.sharding import is_spread
+from palmjax.core.types import PyTree
+from palmjax.problem.units import Point
 
 
 class ConvergenceWarning(UserWarning):
@@ -46,14 +51,22 @@ _USE_FLOAT64 = (
 )
 
 
-class Point(NamedTuple):
-    """A primal–dual point in the user's units, from which a solve can resume."""
+MISSING = -1.0
 
-    x: Array
-    multipliers: Any = None
-    """If known, `Blocks`: that of the measurements, then one for each penalty of the prior."""
-    beta: Any = 0.0
-    """The penalty that the solver had reached, in its own units; zero if unknown."""
+
+def _nan_if_missing(name: str) -> property:
+    """A field that reads as NaN where it holds `MISSING`. A stored NaN would set off ``jax_debug_nans``."""
+
+    def read(solution: Pytree) -> object:
+        value = vars(solution)[name]
+        if not isinstance(value, Array | np.ndarray | np.generic):
+            return value
+        if is_concrete(value) and not is_spread(value) and not np.any(np.asarray(value) == MISSING):
+            return value
+        with jax.debug_nans(False):
+            return (jnp if isinstance(value, Array) else np).where(value == MISSING, np.nan, value)
+
+    return property(read, lambda solution, value: solution._set(**{name: value}))
 
 
 class Solution(Pytree):
@@ -63,11 +76,13 @@ class Solution(Pytree):
         x: The minimiser.
         status: A value of `Status`; `message` puts it in words.
         iterations: The number of steps taken.
-        gap: The relative duality gap; for a model that has none, its estimate from the optimality residuals.
+        gap: The relative duality gap, or the bound that the optimality residuals give for it. NaN if a `Term`
+            or a fit of your own defines no conjugate.
         violation: How far ``Ax`` is outside its constraint, relative to ``‖b‖``, or to ``δ``.
         objective: The value of the model at ``x``.
         residual: ``‖Ax − b‖₂``.
         history: On request, the rows ``(iterations, gap, violation)`` of each check, and NaN after the last.
+        mu: The weight of the prior, as given or as chosen; None if the fit is a constraint.
     """
 
     x: Array
@@ -78,6 +93,7 @@ class Solution(Pytree):
     objective: Array
     residual: Array
     history: Array | None
+    mu: Array | None
     multipliers: Blocks
     beta: Array
 
@@ -87,7 +103,7 @@ class Solution(Pytree):
 
     @property
     def converged(self) -> Array:
-        """Whether the gap and the violation are both within ``tol``."""
+        """Whether the solve met ``tol``, in its gap or its residuals, and in its violation."""
         return self.status == Status.CONVERGED.value
 
     @property
@@ -96,10 +112,27 @@ class Solution(Pytree):
         return self.multipliers[0]
 
     @property
-    def message(self) -> Any:
+    def message(self) -> PyTree:
         """The status in words, with advice; a list of them for a batch."""
         dtype = self.gap.dtype
         advice = {status: text.format(dtype=dtype) for status, text in _ADVICE.items()}
         if dtype == np.float32:
             advice[Status.STALLED] += _USE_FLOAT64
         return jax.tree.map(lambda code: advice[Status(code)], np.asarray(self.status).tolist())
+
+
+for _name in ("gap", "history"):
+    setattr(Solution, _name, _nan_if_missing(_name))
+
+
+def warn_unless_converged(solution: Solution) -> Solution:
+    """For a batch, tell of the first item that failed."""
+    if is_concrete(solution.status) and (failed := np.flatnonzero(solution.status)).size:
+        message, iterations, gap, violation = (
+            np.ravel(field)[failed[0]]
+            for field in (solution.message, solution.iterations, solution.gap, solution.violation)
+        )
+        figures = "" if np.isnan(gap) else f", with gap {gap:.1e} and violation {violation:.1e}"
+        message = f"Not converged after {iterations} iterations{figures}: the solver {message}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return solution

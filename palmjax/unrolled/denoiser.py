@@ -5,18 +5,19 @@ constant offset, and serves every level of error with one set of weights.
 """
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from palmjax.core.blocks import Blocks, dot, ratio, root
-from palmjax.core.checks import Shape
+from palmjax.core.blocks import Blocks, dot, safe_divide, safe_sqrt
 from palmjax.core.dtypes import HIGHEST
+from palmjax.core.types import PyTree, Shape
 from palmjax.ops.base import Operator
-from palmjax.ops.differences import FiniteDifference
+from palmjax.ops.transforms.differences import FiniteDifference
 from palmjax.unrolled.proxes import Context, LearnedProx
 from palmjax.unrolled.starts import best_constant
 
@@ -74,7 +75,10 @@ def _unfold(cells: Array, shape: Shape) -> Array:
 
 
 def _convolve(cells: Array, kernel: Array) -> Array:
-    return lax.conv_general_dilated(cells, kernel, (1, 1), "SAME", dimension_numbers=("NHWC", "HWIO", "NHWC"))
+    layout = ("NHWC", "HWIO", "NHWC")
+    return lax.conv_general_dilated(
+        cells, kernel, (1, 1), "SAME", dimension_numbers=layout, precision=HIGHEST
+    )
 
 
 def _local_mean(planes: Array) -> Array:
@@ -105,23 +109,27 @@ def _roughness(x: Array) -> Array:
     return jnp.sum(weights * down**2) + jnp.sum(weights * across**2)
 
 
-def _smooth_estimate(A: Operator, b: Array, dtype: Any) -> Array:
+def _smooth_estimate(A: Operator, b: Array, dtype: DTypeLike) -> Array:
     """Conjugate gradients on ``‖Ax − b‖² + λ‖∇x‖²``, from the best constant image."""
 
     def descend(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, residual, direction = carry
         image = A.adjoint(A.apply(direction)) + jax.grad(_roughness)(direction) / 2
         energy = dot(residual, residual)
-        length = ratio(energy, dot(direction, image))
+        length = safe_divide(energy, dot(direction, image))
         residual -= length * image
-        return x + length * direction, residual, residual + ratio(dot(residual, residual), energy) * direction
+        return (
+            x + length * direction,
+            residual,
+            residual + safe_divide(dot(residual, residual), energy) * direction,
+        )
 
     x = best_constant(A, b, dtype)
     residual = A.adjoint(b - A.apply(x))
     return lax.fori_loop(0, SMOOTHING_STEPS, descend, (x, residual, residual))[0]
 
 
-def _sampling_ratio(A: Operator, dtype: Any) -> Array:
+def _sampling_ratio(A: Operator, dtype: DTypeLike) -> Array:
     """The share of white noise that ``A`` keeps. Unlike its shape, this sees through masks."""
     kept = A.apply(jax.random.rademacher(jax.random.key(0), A.in_shape, jnp.int8).astype(dtype))
     return jnp.maximum(dot(kept, kept) / A.shape[1], 1e-3)
@@ -159,7 +167,7 @@ class Denoiser(LearnedProx):
     def width(self) -> int:
         return int(self.weights["contract"].shape[-1])
 
-    def start(self, A: Operator, b: Array, x0: Array | None, dtype: Any) -> tuple[Array, Any]:
+    def start(self, A: Operator, b: Array, x0: Array | None, dtype: DTypeLike) -> tuple[Array, PyTree]:
         shape = A.in_shape
         if len(shape) != 2 and shape[2:] != (3,):
             raise ValueError(
@@ -170,19 +178,22 @@ class Denoiser(LearnedProx):
         return _smooth_estimate(A, b, dtype) if x0 is None else x0, (features, _sampling_ratio(A, dtype))
 
     def limit(self, x: Array, residual: Array) -> Array:
-        return LEEWAY * root(residual**2 + _roughness(x))
+        return LEEWAY * safe_sqrt(residual**2 + _roughness(x))
 
-    def __call__(self, weights: Any, v: Array, t: Array, context: Context) -> tuple[Array, Any]:
+    def __call__(self, weights: PyTree, v: Array, t: Array, context: Context) -> tuple[Array, PyTree]:
         features, share = context.memory
         x, error = _to_planes(context.x), _to_planes(v - context.x) / share
-        level = root(_error_power(error, share) + (1e-6 * context.unit) ** 2)
+        level = safe_sqrt(_error_power(error, share) + (1e-6 * context.unit) ** 2)
         # Each plane is told the ratio, and whether it is grey, brightness or a difference of colours.
         roles = [(0, 0)] if len(x) == 1 else [(1, 0), (0, 1), (0, 1)]
         facts = jnp.array([[1, jnp.log(5 * share), *role] for role in roles], x.dtype)
-        gain, shift = ((facts @ weights[name])[:, None, None] for name in ("gains", "shifts"))
+        gain, shift = (
+            jnp.matmul(facts, weights[name], precision=HIGHEST)[:, None, None] for name in ("gains", "shifts")
+        )
 
         inputs = jnp.concatenate([features, *map(_fold, (*_differences(x), error))], axis=-1)
         hidden = _convolve(inputs, weights["expand"]) * (1 + gain) + level * shift
         hidden *= 0.5 + 0.5 * hidden * lax.rsqrt(hidden**2 + level**2)
         features += _convolve(hidden, weights["contract"])
-        return v + _from_planes(_unfold(features @ weights["readout"], v.shape)), (features, share)
+        correction = jnp.matmul(features, weights["readout"], precision=HIGHEST)
+        return v + _from_planes(_unfold(correction, v.shape)), (features, share)

@@ -1,12 +1,13 @@
 """What keeps a network from diverging: two ways to treat a step that leaves too large a residual."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from palmjax.core.blocks import Vector, dot, ratio, select
+from palmjax.core.blocks import Blocks, dot, safe_divide, select
+from palmjax.core.types import PyTree
 from palmjax.iteration.step import Iterate
 
 GROWTH = 4.0
@@ -17,7 +18,7 @@ class Carry(NamedTuple):
     """What one layer hands to the next."""
 
     iterate: Iterate
-    memory: Any
+    memory: PyTree
     tripped: Array
     """Whether a step has passed the limit. From then on, τ and γ are safe."""
     limit: Array
@@ -29,13 +30,15 @@ def undo(old: Carry, new: Carry, residual: Array) -> Carry:
     return select(old.tripped | (residual <= old.limit), taken, old._replace(tripped=jnp.asarray(True)))
 
 
-def shorten(b: Vector, old: Carry, new: Carry, residual: Array) -> Carry:
+def shorten(b: Blocks, old: Carry, new: Carry, residual: Array) -> Carry:
     """Where the prox is the danger: once the limit is passed, each step stops where it fits ``b`` best.
 
     Unlike an undone step, a shortened one has a gradient, so training can mend the layers that fail.
     """
     tripped, move = old.tripped | (residual > old.limit), new.iterate.Ax - old.iterate.Ax
-    length = jnp.where(tripped, jnp.clip(ratio(dot(b - old.iterate.Ax, move), dot(move, move)), 0, 1), 1)
+    length = jnp.where(
+        tripped, jnp.clip(safe_divide(dot(b - old.iterate.Ax, move), dot(move, move)), 0, 1), 1
+    )
     iterate, memory = jax.tree.map(
         lambda start, end: start + length * (end - start),
         (old.iterate, old.memory),

@@ -1,17 +1,21 @@
 """The unrolled network: PALM with one set of parameters for each layer."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from palmjax.core.checks import as_count, as_nonnegative
+from palmjax.core.closures import user_code_key
+from palmjax.core.compiling import compiled
 from palmjax.core.pytree import Pytree, static
-from palmjax.iteration.problem import as_start, check_data
+from palmjax.core.types import Numbers, PyTree
+from palmjax.ops.algebra.foreign import OperatorLike
 from palmjax.ops.base import Operator
-from palmjax.prox.priors import Prior, as_prior
+from palmjax.priors.base import Prior
+from palmjax.priors.own import PriorLike, as_prior
+from palmjax.problem.arguments import as_start, check_data
 from palmjax.unrolled.denoiser import Denoiser
 from palmjax.unrolled.layers import CLASSICAL, forward
 from palmjax.unrolled.proxes import Custom, LearnedProx, Threshold
@@ -61,11 +65,11 @@ class Unrolled(Pytree):
         self,
         layers: int = 16,
         *,
-        beta: Any = None,
-        tau: Any = None,
-        gamma: Any = None,
-        mu: Any = None,
-        prior: Any = None,
+        beta: Numbers | None = None,
+        tau: Numbers | None = None,
+        gamma: Numbers | None = None,
+        mu: Numbers | None = None,
+        prior: PriorLike = None,
         prox: str | Callable[[Array, Array], Array] | None = None,
         width: int = 32,
         tied: bool = False,
@@ -79,7 +83,7 @@ class Unrolled(Pytree):
         distinct = 1 if tied else layers
         learned = _as_prox(prox, distinct, as_count(width, "width"), as_count(seed, "seed", least=0))
         given = {"beta": beta, "tau": tau, "gamma": gamma, "mu": mu}
-        values = CLASSICAL | (learned.initial if learned else {})
+        values: dict[str, Numbers] = {**CLASSICAL, **(learned.initial if learned else {})}
         values |= {name: value for name, value in given.items() if value is not None}
         frozen = (frozen,) if isinstance(frozen, str) else tuple(frozen)
         if unknown := [name for name in frozen if name not in PARTS]:
@@ -121,19 +125,19 @@ class Unrolled(Pytree):
         """β, τ, γ and any μ, by name."""
         return {name: self._schedule(name) for name in PARTS if name in self.logs}
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, PyTree]:
         """What training changes: the logarithms of the schedules and the prox, less what is frozen."""
         parts = self.logs | {"prox": jax.tree.map(lambda w: w if _is_inexact(w) else None, self.prox)}
         return {name: part for name, part in parts.items() if name not in self.frozen}
 
-    def with_parameters(self, parameters: dict[str, Any]) -> "Unrolled":
+    def with_parameters(self, parameters: dict[str, PyTree]) -> "Unrolled":
         """A copy with other `parameters`."""
         logs = {name: parameters.get(name, log) for name, log in self.logs.items()}
         changed = parameters.get("prox", self.prox)
         prox = jax.tree.map(lambda old, new: old if new is None else new, self.prox, changed)
         return self.replace(logs=logs, prox=prox)
 
-    def __call__(self, A: Any, b: Any, *, x0: Any = None) -> Array:
+    def __call__(self, A: OperatorLike, b: Numbers, *, x0: Numbers | None = None) -> Array:
         """The estimate of ``x`` from ``b = A x``, starting at ``x0`` if given.
 
         Raises:
@@ -143,11 +147,19 @@ class Unrolled(Pytree):
         A, b = check_data(A, b, self.prior)
         if self.scope is not None:
             self.scope.check(A.shape[0] / A.shape[1])
-        return _run(self, A, b, as_start(x0, A.in_shape, "x0"))
+        x0 = as_start(x0, A.in_shape, "x0")
+        return _run(self, A, b, x0, code=user_code_key(_one_layer, self, A, b))
 
 
-@jax.jit
-def _run(net: Unrolled, A: Operator, b: Array, x0: Array | None) -> Array:
+def _one_layer(net: Unrolled, A: Operator, b: Array) -> Array:
+    first = jax.tree.map(lambda each: each[:1], (net.schedules(), net.prox and net.prox.weights))
+    return forward(
+        first[0], net.prox and net.prox.replace(weights=first[1]), net.prior, A, b, None, remat=False
+    )
+
+
+@compiled("code")
+def _run(net: Unrolled, A: Operator, b: Array, x0: Array | None, *, code: Hashable) -> Array:
     net = lax.stop_gradient(net).with_parameters(net.parameters()).replace(prior=net.prior)
     return forward(net.schedules(), net.prox, net.prior, A, b, x0, remat=net.remat)
 
@@ -156,7 +168,7 @@ def _is_inexact(array: Array) -> bool:
     return jnp.issubdtype(jnp.result_type(array), jnp.inexact)
 
 
-def _as_logs(value: Any, name: str, count: int) -> Array:
+def _as_logs(value: object, name: str, count: int) -> Array:
     values = as_nonnegative(value, name, allow_zero=False)
     if values.shape not in ((), (count,)):
         each = f", or {count}, one for each layer" * (count > 1)
@@ -164,7 +176,7 @@ def _as_logs(value: Any, name: str, count: int) -> Array:
     return jnp.broadcast_to(jnp.log(values), count).astype(jnp.float32)
 
 
-def _as_prox(prox: Any, layers: int, width: int, seed: int) -> LearnedProx | None:
+def _as_prox(prox: object, layers: int, width: int, seed: int) -> LearnedProx | None:
     if prox is None:
         return None
     if isinstance(prox, str):
@@ -173,4 +185,9 @@ def _as_prox(prox: Any, layers: int, width: int, seed: int) -> LearnedProx | Non
         return Threshold.untrained(layers) if prox == "threshold" else Denoiser.untrained(layers, width, seed)
     if isinstance(prox, Prior | type) or not callable(prox):
         raise TypeError(f"prox must be 'threshold', 'conv' or a function prox(v, t), not {prox!r}")
+    if hasattr(prox, "unbind"):
+        raise TypeError(
+            "prox is a Flax linen module, which hides its weights from training; "
+            "pass jax.tree_util.Partial(module.apply, variables)"
+        )
     return Custom(prox)

@@ -1,15 +1,19 @@
 """Learned proximal maps: what a layer may use in place of the prior's own."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from abc import abstractmethod
+from collections.abc import Callable, Hashable
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from palmjax.core.blocks import ratio, root, squared
+from palmjax.core.blocks import safe_divide, safe_sqrt, squared
+from palmjax.core.closures import Closure
 from palmjax.core.pytree import Pytree, static
+from palmjax.core.types import PyTree
 from palmjax.ops.base import Operator
 
 
@@ -22,14 +26,14 @@ class Context(NamedTuple):
     """The root mean square of its residual, which reveals the size of its error."""
     unit: Array
     """The size of the data, ``mean|b|``."""
-    memory: Any
+    memory: PyTree
     """What the layer before passed on."""
 
 
 class LearnedProx(Pytree):
     """A map in the place of the prox. Each array of ``weights`` has one entry per layer, or one for all."""
 
-    weights: Any
+    weights: PyTree
 
     needs_real: ClassVar[bool] = False
     unroll: ClassVar[bool] = False
@@ -37,7 +41,7 @@ class LearnedProx(Pytree):
     initial: ClassVar[dict[str, float]] = {}
     """Where β, τ and γ start, if not at their classical values."""
 
-    def start(self, A: Operator, b: Array, x0: Array | None, dtype: Any) -> tuple[Array | None, Any]:
+    def start(self, A: Operator, b: Array, x0: Array | None, dtype: DTypeLike) -> tuple[Array | None, PyTree]:
         """The first iterate, where None means zero, and the first memory."""
         return x0, None
 
@@ -45,9 +49,13 @@ class LearnedProx(Pytree):
         """The largest sound residual, given the first iterate and its own; or None, if it ought to fall."""
         return None
 
-    def __call__(self, weights: Any, v: Array, t: Array, context: Context) -> tuple[Array, Any]:
+    def hides_weights(self, v: Array) -> bool:
+        """Whether it has no arrays to learn, although it reads some when it is given a ``v`` like this."""
+        return False
+
+    @abstractmethod
+    def __call__(self, weights: PyTree, v: Array, t: Array, context: Context) -> tuple[Array, PyTree]:
         """The next iterate and memory, given one layer's weights."""
-        raise NotImplementedError
 
 
 class Threshold(LearnedProx):
@@ -63,10 +71,10 @@ class Threshold(LearnedProx):
     def untrained(cls, layers: int) -> "Threshold":
         return cls({"log_width": jnp.full(layers, 0.5, jnp.float32)})
 
-    def __call__(self, weights: Any, v: Array, t: Array, context: Context) -> tuple[Array, Any]:
-        theta, size = t * context.residual / context.unit, root(squared(v))
+    def __call__(self, weights: PyTree, v: Array, t: Array, context: Context) -> tuple[Array, PyTree]:
+        theta, size = t * context.residual / context.unit, safe_sqrt(squared(v))
         slope = 1 + jnp.exp(-weights["log_width"])
-        return v * jnp.clip(slope * ratio(size - theta, size), 0, 1), None
+        return v * jnp.clip(slope * safe_divide(size - theta, size), 0, 1), None
 
 
 class Custom(LearnedProx):
@@ -77,8 +85,10 @@ class Custom(LearnedProx):
     """
 
     arrays: tuple[Array | None, ...]
-    others: tuple[Any, ...] = static()
-    structure: Any = static()
+    others: tuple[Hashable, ...] = static()
+    structure: jax.tree_util.PyTreeDef = static()
+
+    _runs_user_code = True
 
     def __init__(self, function: Callable[[Array, Array], Array]) -> None:
         leaves, structure = jax.tree.flatten(function)
@@ -94,8 +104,13 @@ class Custom(LearnedProx):
             self.structure, [other if array is None else array for array, other in pairs]
         )
 
-    def __call__(self, weights: Any, v: Array, t: Array, context: Context) -> tuple[Array, Any]:
-        x = jnp.asarray(self.function(v / context.unit, t / context.unit))
+    def hides_weights(self, v: Array) -> bool:
+        examples = jax.ShapeDtypeStruct(v.shape, v.dtype), jax.ShapeDtypeStruct((), v.real.dtype)
+        return not jax.tree.leaves(self.arrays) and bool(jax.tree.leaves(Closure(self.function, *examples)))
+
+    def __call__(self, weights: PyTree, v: Array, t: Array, context: Context) -> tuple[Array, PyTree]:
+        with jax.default_matmul_precision("highest"):
+            x = jnp.asarray(self.function(v / context.unit, t / context.unit))
         if x.shape != v.shape:
             raise ValueError(f"prox must keep the shape {v.shape}, but returns {x.shape}")
         return context.unit * x.astype(v.dtype), None

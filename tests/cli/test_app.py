@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from palmjax.cli.app import app
-from palmjax.cli.cache import use_compilation_cache
-from palmjax.cli.options import Json, Quiet
-from palmjax.cli.running import running
+from palmjax.cli.commands.options import Json, Quiet
+from palmjax.cli.runtime.cache import use_compilation_cache
+from palmjax.cli.runtime.running import running
 from palmjax.files.errors import FileError, warn
 
 COMMANDS = [command.name or command.callback.__name__ for command in app.registered_commands]

@@ -1,7 +1,7 @@
 import numpy as np
 
-from palmjax.cli import batches
-from palmjax.cli.batches import Batched, gather
+from palmjax.cli.runtime import batches
+from palmjax.cli.runtime.batches import Batched, gather
 
 
 def test_like_shapes_are_gathered_up_to_a_size():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from palmjax.cli.pictures import save_image, scores
+from palmjax.cli.tasks.pictures import save_image, scores
 from palmjax.files import read_array
 from palmjax.files.errors import FileWarning
 

@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import palmjax as pj
-from palmjax.cli import demo, reconstruction
+from palmjax.cli.commands import demo
+from palmjax.cli.tasks import images
 from palmjax.files import read_image, write_image, write_measurements
 
 IMAGE = np.full((16, 16), 0.2, np.float32)
@@ -42,8 +43,8 @@ def test_another_scale_and_a_colour_reference(palmjax):
 
 
 def test_mu_and_impulses_reach_the_solver_and_spikes_bring_advice(palmjax, monkeypatch):
-    calls, recovery = [], reconstruction.recover(pj.sense(IMAGE, 0.5))._replace(spiky=np.True_)
-    monkeypatch.setattr(reconstruction, "recover", lambda m, **options: calls.append(options) or recovery)
+    calls, recovery = [], images.recover(pj.sense(IMAGE, 0.5))._replace(spiky=np.True_)
+    monkeypatch.setattr(images, "recover", lambda m, **options: calls.append(options) or recovery)
     assert "try --impulses" in palmjax("reconstruct a.npz -o out.png --mu auto").err
     assert "try --impulses" not in palmjax("reconstruct a.npz -o out.png --mu 0.5 --impulses").err
     assert calls == [{"mu": "auto", "impulses": False}, {"mu": 0.5, "impulses": True}]

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 from PIL import Image
 
-from palmjax.cli.options import SchemeName
+from palmjax.cli.commands.options import SchemeName
 from palmjax.files import read_image, read_measurements, write_image
-from palmjax.imaging.schemes import SCHEMES
+from palmjax.ops.physics.schemes import SCHEMES
 
 
 @pytest.fixture

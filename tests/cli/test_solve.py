@@ -7,10 +7,10 @@ import scipy.io
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from palmjax.cli import solving
-from palmjax.cli.system import Model, read_system
+from palmjax.cli.tasks import columns
+from palmjax.cli.tasks.system import SignalOptions, read_system
 from palmjax.files import read_array, read_image, write_array
-from palmjax.ops.matrix import Sparse
+from palmjax.ops.algebra.matrix import Sparse
 
 ROWS, UNKNOWNS = 16, 24
 
@@ -68,7 +68,7 @@ def test_a_sparse_matrix_stays_sparse_and_nonneg_holds(palmjax, A, x):
     np.save("b.npy", A @ abs(x))
     assert palmjax("solve A.mtx b.npy -o x.csv --nonneg").status == 0
     assert_allclose(np.loadtxt("x.csv"), abs(x), atol=1e-2)
-    model = Model("l1", None, None, False, None, None, False)
+    model = SignalOptions("l1", None, None, False, None, None, False)
     assert isinstance(read_system(Path("A.mtx"), Path("b.npy"), model).A, Sparse)
 
 
@@ -90,7 +90,7 @@ def test_tv_on_an_image(palmjax, A, order, flag):
 
 
 def test_each_column_has_its_own_status(palmjax, A, x, monkeypatch):
-    monkeypatch.setattr(solving, "_MOST_COLUMNS", 2)
+    monkeypatch.setattr(columns, "_MOST_COLUMNS", 2)
     A[-1] = A[0]
     B = np.stack([A @ x, A @ x + np.eye(ROWS)[0], -3 * A @ x], axis=1)
     np.savez("p.npz", A=A, B=B)

@@ -4,7 +4,7 @@ import pytest
 
 import palmjax as pj
 from experiments.photographs import photograph
-from palmjax.files.checkpoints import Checkpoint
+from palmjax.files.models.checkpoints import Checkpoint
 
 TINY = "--layers 1 --width 8 --steps 40 --ratio 0.3 --ratio 0.5"
 
@@ -25,14 +25,14 @@ def test_interrupted_and_resumed_equals_unbroken(palmjax, monkeypatch):
     assert whole.json["best_loss"] < whole.json["first_loss"]
     assert pj.files.read_image("history.png").std() > 0
 
-    write = Checkpoint.write
+    write = Checkpoint.save
 
-    def write_and_stop(self, content):
-        write(self, content)
+    def write_and_stop(self, *run):
+        write(self, *run)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(Checkpoint, "write", write_and_stop)
+        patch.setattr(Checkpoint, "save", write_and_stop)
         assert palmjax(f"train photos -o net.safetensors {TINY}").status == 130
     assert "add --resume" in palmjax(f"train photos -o net.safetensors {TINY}").error
     assert "ratios from 30 to 50 %" in palmjax(f"train photos -o net.safetensors {TINY} --resume").out

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import palmjax as pj
 from palmjax.files import FileError, read_measurements, write_measurements
-from palmjax.imaging.schemes import SCHEMES
+from palmjax.ops.physics.schemes import SCHEMES
 
 # Written by version 1 from IMAGE. Every later version must open them as they are: never write them again.
 VERSION_1 = Path(__file__).parent / "measurements_v1"

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 import palmjax as pj
 from palmjax.files import FileError
-from palmjax.unrolled import container
+from palmjax.files.models import container
 from palmjax.unrolled.scope import Scope
 
 

@@ -6,12 +6,13 @@ import pytest
 
 import palmjax as pj
 from experiments.photographs import photograph
-from palmjax.imaging.learned import reconstruct_with, shipped_model
+from palmjax.files.models.networks import shipped_model
+from palmjax.imaging.learned import reconstruct_with
 from tests.helpers import relative_error
 
 
 def test_shipped_model_is_small():
-    assert len(resources.files("palmjax.imaging").joinpath("natural.safetensors").read_bytes()) < 3e6
+    assert len(resources.files("palmjax.files.models").joinpath("natural.safetensors").read_bytes()) < 3e6
 
 
 @pytest.mark.parametrize(("colour", "scheme"), [(False, "scrambled"), (True, "block")])

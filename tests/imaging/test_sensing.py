@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import palmjax as pj
-from palmjax.imaging.schemes import SCHEMES
+from palmjax.ops.physics.schemes import SCHEMES
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

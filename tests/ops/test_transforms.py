@@ -9,7 +9,7 @@ import scipy.ndimage
 from numpy.testing import assert_allclose
 
 from palmjax import ops
-from palmjax.ops.fourier import PartialHartley
+from palmjax.ops.transforms.fourier import PartialHartley
 from tests.helpers import normal
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -8,15 +8,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import palmjax as pj
-from palmjax.prox.fits import Ball, Deviations, Squares
+from palmjax.fits.constraints import Ball
+from palmjax.fits.robust import Absolute
+from palmjax.fits.squares import Squares
+from palmjax.prox.calculus import InBasis, Rescaled
 from palmjax.prox.norms import BoundedMagnitudes, GroupNorms, Magnitudes
-from palmjax.prox.terms import InBasis, Rescaled
 from tests.helpers import normal
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 SHAPE = (6, 3)
 W = np.linspace(0.1, 30, 18).reshape(SHAPE)
+B = np.ones(SHAPE)
 F = np.fft.fft(np.eye(6), norm="ortho")
 
 
@@ -31,10 +34,13 @@ TERMS = {
     "long groups": (lambda: GroupNorms(W[:1], (0,)), lambda x: W[0] @ np.linalg.norm(x, axis=0)),
     "in a basis": (lambda: InBasis(Magnitudes(W), pj.ops.FFT(SHAPE, 0)), lambda x: np.sum(W * np.abs(F @ x))),
     "rescaled": (lambda: Rescaled(Magnitudes(W), 3.0, 1 / W), lambda x: 3 * np.abs(x).sum()),
-    "squares": (lambda: Squares(jnp.asarray(0.3)), lambda x: np.linalg.norm(x) ** 2 / 0.6),
-    "deviations": (lambda: Deviations(jnp.asarray(2.0)).stretched(W), lambda x: np.sum(2 * W * np.abs(x))),
-    "ball": (lambda: Ball(delta=2.0), lambda x: inside(np.linalg.norm(x) <= 2 + 1e-9)),
-    "ellipsoid": (lambda: Ball(delta=2.0).stretched(W), lambda x: inside(np.linalg.norm(W * x) <= 2 + 1e-9)),
+    "squares": (lambda: Squares().misfit(B).over(0.3), lambda x: np.linalg.norm(x) ** 2 / 0.6),
+    "deviations": (lambda: Absolute().misfit(B).over(0.5).stretched(W), lambda x: np.sum(2 * W * np.abs(x))),
+    "ball": (lambda: Ball(2.0).misfit(B), lambda x: inside(np.linalg.norm(x) <= 2 + 1e-9)),
+    "ellipsoid": (
+        lambda: Ball(2.0).misfit(B).stretched(W),
+        lambda x: inside(np.linalg.norm(W * x) <= 2 + 1e-9),
+    ),
     "real nonneg": (
         lambda: BoundedMagnitudes(W, jnp.asarray(0.0), jnp.asarray(np.inf)),
         lambda x: np.sum(W * x) + inside(x >= 0),

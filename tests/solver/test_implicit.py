@@ -82,8 +82,8 @@ def test_gradients_through_foreign_operators_and_priors(rng):
     assert_allclose(jax.grad(lambda b: total(aslinearoperator(A), b))(b), db, atol=1e-7)
     assert_allclose(jax.grad(lambda A: total(pj.ops.Function(lambda x: A @ x, 20), b))(A), dA, atol=1e-7)
     assert jax.grad(lambda w: total(A, b, prior=Partial(shrink, w)))(1.0) == pytest.approx(0.1 * float(dmu))
-    with pytest.raises(TypeError, match=r"closes over a traced value.*Partial"):
-        jax.grad(lambda w: total(A, b, prior=lambda v, t: shrink(w, v, t)))(1.0)
+    closed_over = jax.grad(lambda w: total(A, b, prior=lambda v, t: shrink(w, v, t)))(1.0)
+    assert closed_over == pytest.approx(0.1 * float(dmu))
 
 
 def test_memory_of_a_gradient_does_not_grow_with_the_iterations(rng):

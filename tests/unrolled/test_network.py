@@ -5,7 +5,7 @@ import pytest
 from jax.tree_util import Partial
 
 import palmjax as pj
-from palmjax.unrolled.optimizer import default_optimizer
+from palmjax.training.optimizer import default_optimizer
 from palmjax.unrolled.scope import Scope
 from tests.helpers import normal, relative_error, sparse_problem
 

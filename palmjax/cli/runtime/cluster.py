@@ -1,0 +1,143 @@
+"""The options that make a command one process of a cluster, and its joining and leaving."""
+
+import atexit
+import os
+import re
+import socket
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+from urllib.parse import urlsplit
+
+import typer
+
+from palmjax.cli.runtime.failures import UsageError, explain
+from palmjax.cli.runtime.terminal import Terminal
+from palmjax.files.errors import system_cause
+
+_BROKEN_LINK = re.compile(r"[A-Z_]+: .*\bGloo ", re.DOTALL)  # JAX has no class for it, only words.
+
+
+def _host_and_port(text: str) -> tuple[str, int]:
+    """
+    >>> _host_and_port("[::1]:8476")
+    ('::1', 8476)
+    """
+    try:
+        parts = urlsplit(f"//{text}")
+        if parts.hostname and parts.port and parts.netloc == text and "@" not in text:
+            return parts.hostname, parts.port
+    except ValueError:
+        pass
+    raise typer.BadParameter(f"{text} is not a host and a port, such as node0:8476")
+
+
+def _address(help: str) -> Any:
+    def parse(text: str) -> str:
+        _host_and_port(text)
+        return text
+
+    return typer.Option(parser=parse, metavar="HOST:PORT", help=help)
+
+
+Coordinator = Annotated[str | None, _address("Join the cluster whose process 0 is at this address.")]
+Processes = Annotated[
+    int | None, typer.Option(min=1, metavar="N", help="How many processes the cluster has.")
+]
+Rank = Annotated[int | None, typer.Option(min=0, metavar="K", help="Which of them this is, from 0.")]
+Bind = Annotated[str | None, _address("Where process 0 listens, if not at --coordinator.")]
+Launcher = Annotated[
+    Literal["slurm", "ompi", "k8s", "gcetpu", "gketpu"] | None,
+    typer.Option(
+        metavar="NAME",
+        help="Ask slurm, ompi, k8s, gcetpu or gketpu for the coordinator, the processes and the rank.",
+    ),
+]
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """The options as they were given. With none, the command runs alone."""
+
+    coordinator: str | None = None
+    processes: int | None = None
+    rank: int | None = None
+    bind: str | None = None
+    launcher: str | None = None
+
+    def __post_init__(self) -> None:
+        needed = {"--coordinator": self.coordinator, "--processes": self.processes, "--rank": self.rank}
+        missing = [name for name, value in needed.items() if value is None]
+        if self.is_wanted and missing and self.launcher is None:
+            raise UsageError(f"to join a cluster, also give {' and '.join(missing)}; or give --launcher")
+        if self.rank is not None and self.processes is not None and self.rank >= self.processes:
+            raise UsageError(f"--rank counts from 0, so it must be below --processes {self.processes}")
+
+    @property
+    def is_wanted(self) -> bool:
+        return any(value is not None for value in vars(self).values())
+
+
+@contextmanager
+def joined(cluster: Cluster, terminal: Terminal) -> Iterator[Terminal]:
+    """Wait for the other processes, and give the terminal to use: only the leader's shows results."""
+    import jax
+
+    from palmjax.parallel.processes import check_agreement, is_leader
+
+    with terminal.progress("Waiting for the other processes"):
+        _initialize(cluster)
+    _reserve_stdout()
+    try:
+        # This also connects the devices, which JAX does only for processes that arrive close together.
+        check_agreement({"version of JAX": jax.__version__})
+        yield terminal if is_leader() else Terminal(quiet=True)
+    except typer.Exit:  # All processes end this way together.
+        raise
+    except Exception as error:
+        # JAX's own exit handler, which would come after this one, waits at a barrier for minutes.
+        atexit.register(os._exit, explain(error)[1])
+        if _BROKEN_LINK.match(str(error)):
+            raise ValueError("lost another process of the cluster; see its output for the cause") from error
+        raise
+
+
+def _initialize(cluster: Cluster) -> None:
+    import jax
+
+    # Left to itself, JAX listens on every interface, and probes for each kind of cluster that it knows.
+    bind = cluster.bind or cluster.coordinator
+    if bind is not None and cluster.rank == 0:
+        _check_can_listen(bind)
+    jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
+    # With JAX 0.12 on CPUs, programs that differ only in their source locations wait for each other for ever.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    try:
+        jax.distributed.initialize(
+            cluster.coordinator,
+            cluster.processes,
+            cluster.rank,
+            cluster_detection_method=cluster.launcher or "deactivate",
+            coordinator_bind_address=bind,
+        )
+    except KeyError as error:
+        raise UsageError(f"--launcher {cluster.launcher} did not start this: {error} is not set") from error
+
+
+def _reserve_stdout() -> None:
+    """Send to stderr what compiled libraries print. Gloo's greetings would spoil ``--json``."""
+    sys.stdout.flush()
+    sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors)
+    os.dup2(2, 1)
+
+
+def _check_can_listen(address: str) -> None:
+    """JAX would crash."""
+    try:
+        family, *_, place = socket.getaddrinfo(*_host_and_port(address), type=socket.SOCK_STREAM)[0]
+        socket.create_server(place, family=family).close()
+    except OSError as error:
+        cause = error.strerror if isinstance(error, socket.gaierror) else system_cause(error)
+        raise ValueError(f"cannot listen at {address}: {cause}; choose another port, or --bind") from error

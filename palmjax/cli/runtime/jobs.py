@@ -1,0 +1,233 @@
+"""Turning one file into another, or a folder of them into a folder: naming, resuming and reporting."""
+
+import os
+import time
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import typer
+
+from palmjax.cli.runtime.batches import Batched, gather
+from palmjax.cli.runtime.failures import ExitCode, cause_for
+from palmjax.cli.runtime.terminal import Advance, Terminal, columns, counted
+from palmjax.files.errors import FileError, system_cause
+from palmjax.files.reports import check_report_output, write_report
+from palmjax.parallel.processes import check_agreement, from_all, is_leader
+
+Row = dict[str, Any]
+
+_MOST_NAMED = 5
+
+
+class Job(NamedTuple):
+    source: Path
+    output: Path
+
+
+class Loaded(NamedTuple):
+    """An input that is ready for work: its pytree, the size of its image, and any true image to score by."""
+
+    job: Job
+    data: Any
+    samples: int
+    reference: Any = None
+
+
+class Task(Protocol):
+    """What a command does with each file. Rows go into the report and ``--json``."""
+
+    @property
+    def title(self) -> str: ...
+
+    def load(self, job: Job) -> Loaded:
+        """Check the output, then read and check the input."""
+
+    def compute(self, data: Any) -> Any:
+        """The work itself, in a form that ``vmap`` can take."""
+
+    def save(self, loaded: Loaded, result: Any) -> Row: ...
+
+    def recall(self, job: Job) -> Row:
+        """What can still be said of an output from an earlier run."""
+
+    def summarise(self, rows: Sequence[Row]) -> Row:
+        """Figures for a whole folder."""
+
+
+def run_file(
+    task: Task, job: Job, report: Path | None, terminal: Terminal, inputs: Sequence[Path]
+) -> tuple[Row, Loaded, Any]:
+    """Do one job, and return its row, its input and its result. Any failure is raised."""
+    if report is not None:
+        check_report_output(report, inputs)
+        if os.path.realpath(report) == os.path.realpath(job.output):
+            raise FileError(report, "is also the output; choose another name for the report")
+    loaded = task.load(job)
+    with terminal.progress(f"{task.title} {job.source.name}"):
+        (result,), seconds = _timed(Batched(task.compute), [loaded])
+    row = _row(job, "done") | task.save(loaded, result) | {"seconds": seconds}
+    if report is not None:
+        write_report(report, [row])
+    return row, loaded, result
+
+
+def run_folder(
+    task: Task,
+    listing: tuple[Sequence[Path], Mapping[Path, str]],
+    folder: Path,
+    suffix: str,
+    *,
+    force: bool,
+    report: Path | None,
+    terminal: Terminal,
+) -> None:
+    """Do a job for each listed file, going on past failures, and print the result.
+
+    In a cluster the processes take the files in turn, and the leader reports on them all.
+    """
+    sources, skipped = listing
+    jobs = [Job(source, folder / name) for source, name in output_names(sources, suffix).items()]
+    check_agreement({"list of files": [(job.source.name, job.output.name) for job in jobs]})
+    mine, report = jobs[jax.process_index() :: jax.process_count()], report if is_leader() else None
+    with _output_folder(folder):
+        if report is not None:
+            check_report_output(report, sources)
+        note_skipped(skipped, terminal)
+        with terminal.progress(f"{task.title} {counted(len(mine), 'file')}", len(mine)) as advance:
+            shares = from_all(_FolderRun(task, jobs, force, advance).rows(mine))
+        rows = [row for turn in zip_longest(*shares) for row in turn if row is not None]
+        try:
+            if report is not None:
+                write_report(report, rows)
+        finally:
+            if is_leader():
+                _print_summary(rows, task.summarise(rows), folder, terminal)
+    if any(row["status"] == "failed" for row in rows):
+        raise typer.Exit(ExitCode.FAILED)
+
+
+def output_names(sources: Sequence[Path], suffix: str) -> dict[Path, str]:
+    """Exchange each suffix; but sources that differ only in theirs keep it.
+
+    >>> list(output_names([Path("a.png"), Path("A.jpg"), Path("b.png")], ".npz").values())
+    ['a.png.npz', 'A.jpg.npz', 'b.npz']
+    """
+    stems = Counter(source.stem.casefold() for source in sources)
+    return {path: (path.stem if stems[path.stem.casefold()] == 1 else path.name) + suffix for path in sources}
+
+
+class _FolderRun:
+    def __init__(self, task: Task, everyones: Sequence[Job], force: bool, advance: Advance) -> None:
+        self._task, self._force, self._advance = task, force, advance
+        # The first to claim a name, without regard to case, as on macOS and Windows.
+        self._owners = {job.output.name.casefold(): job.source for job in reversed(everyones)}
+        self._rows: dict[Job, Row] = {}
+
+    def rows(self, jobs: Sequence[Job]) -> list[Row]:
+        compute = Batched(self._task.compute)
+        for batch in gather((each, each.data, each.samples) for each in self._load(jobs)):
+            with self._surviving(*(each.job for each in batch)):
+                results, seconds = _timed(compute, batch)
+                for loaded, result in zip(batch, results, strict=True):
+                    with self._surviving(loaded.job):
+                        row = self._task.save(loaded, result) | {"seconds": seconds}
+                        self._finish(loaded.job, "done", row)
+        return [self._rows[job] for job in jobs]
+
+    def _load(self, jobs: Sequence[Job]) -> Iterator[Loaded]:
+        for job in jobs:
+            owner, loaded = self._owners[job.output.name.casefold()], None
+            with self._surviving(job):
+                if owner != job.source:
+                    raise FileError(job.source, f"would have the same output as {owner.name}; rename it")
+                if not self._force and _is_finished(job):
+                    self._finish(job, "kept", self._task.recall(job))
+                else:
+                    loaded = self._task.load(job)
+            if loaded is not None:
+                yield loaded
+
+    @contextmanager
+    def _surviving(self, *jobs: Job) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            for job in jobs:
+                self._finish(job, "failed", {"output": None, "error": cause_for(job.source, error)})
+
+    def _finish(self, job: Job, status: str, fields: Row) -> None:
+        self._rows[job] = _row(job, status) | fields
+        self._advance(detail=job.source.name)
+
+
+def _is_finished(job: Job) -> bool:
+    """Writing is atomic, so an output that exists is complete."""
+    return os.path.isfile(job.output) and job.output.stat().st_size > 0  # noqa: PTH113 (long names raise)
+
+
+def _row(job: Job, status: str) -> Row:
+    return {"input": job.source, "output": job.output, "status": status}
+
+
+def _timed(compute: Batched, batch: Sequence[Loaded]) -> tuple[list[Any], float]:
+    start = time.perf_counter()
+    results = compute([each.data for each in batch])
+    return results, round((time.perf_counter() - start) / len(batch), 3)
+
+
+@contextmanager
+def _output_folder(folder: Path) -> Iterator[None]:
+    """Make the folder, and take it away again if nothing was written to it."""
+    is_new = not os.path.lexists(folder)
+    if not (is_new or folder.is_dir()):
+        raise FileError(folder, "is a file; the input is a folder, so the output must be one too")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileError(folder, f"cannot be made as a folder: {system_cause(error)}") from error
+    if not os.access(folder, os.W_OK):
+        raise FileError(folder, "cannot be written: the folder is read-only")
+    try:
+        yield
+    finally:
+        if is_new:
+            with suppress(OSError):
+                folder.rmdir()
+
+
+def note_skipped(skipped: Mapping[Path, str], terminal: Terminal) -> None:
+    named = [f"{path.name} ({reason})" for path, reason in skipped.items()]
+    if named:
+        rest = f" and {len(named) - _MOST_NAMED} more" if len(named) > _MOST_NAMED else ""
+        terminal.note(f"skipped {', '.join(named[:_MOST_NAMED])}{rest}")
+
+
+def _print_summary(rows: Sequence[Row], figures: Row, folder: Path, terminal: Terminal) -> None:
+    """The counts, and then each failure."""
+    counts = {status: sum(row["status"] == status for row in rows) for status in ("done", "kept", "failed")}
+    lines: list[tuple[str, Any]] = [("done", f"{counts['done']} of {len(rows)}, in {folder}")]
+    if counts["kept"]:
+        lines.append(
+            ("kept", f"{counts['kept']} from an earlier run, whatever its options; --force replaces")
+        )
+    if counts["failed"]:
+        lines.append(("failed", counts["failed"]))
+    lines += [(_label(name), f"{value:.4g}") for name, value in figures.items()]
+    terminal.result({"output": folder, **counts, **figures, "files": rows}, columns(lines))
+    for row in rows:
+        if row["status"] == "failed":
+            terminal.error(f"{row['input']}: {row['error']}")
+
+
+def _label(name: str) -> str:
+    """
+    >>> _label("mean_psnr")
+    'mean PSNR'
+    """
+    kind, _, score = name.partition("_")
+    return f"{kind} {score.upper()}"

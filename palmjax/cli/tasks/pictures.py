@@ -1,0 +1,80 @@
+"""Images on their way in and out of the commands: checking, scoring, and fitting them into 8 bits."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from palmjax.files.arrays import write_array
+from palmjax.files.errors import FileError, StrPath, warn
+from palmjax.files.images import read_image, write_image
+from palmjax.imaging.metrics import psnr, rmse, ssim
+
+_EIGHT_BIT_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp")
+_HALF_A_LEVEL = 0.5 / 255
+_FEW_LEVELS = 32
+
+
+def read_finite_image(path: Path) -> np.ndarray:
+    image = read_image(path)
+    if not np.isfinite(image).all():
+        row, column = np.argwhere(~np.isfinite(image))[0][:2]
+        raise FileError(path, f"holds NaN or infinity, first in row {row + 1}, column {column + 1}")
+    return image
+
+
+def to_grey(image: np.ndarray) -> np.ndarray:
+    if image.ndim == 2:
+        return image
+    from skimage.color import rgb2gray
+
+    return rgb2gray(image)
+
+
+def describe_shape(shape: tuple[int, ...]) -> str:
+    """
+    >>> describe_shape((480, 640, 3))
+    '480 × 640 colour'
+    """
+    return f"{shape[0]} × {shape[1]} {'colour' if len(shape) == 3 else 'grey'}"
+
+
+def black_and_white(image: Any) -> tuple[float, float]:
+    """[0, 1], widened to hold the image, or its magnitude if it is complex."""
+    image = np.abs(image) if np.iscomplexobj(image) else image
+    return min(float(image.min()), 0.0), max(float(image.max()), 1.0)
+
+
+def scores(image: Any, reference: Any) -> dict[str, Any]:
+    """PSNR, RMSE and SSIM, with the span of `black_and_white` of the reference as the peak."""
+    black, white = black_and_white(reference)
+    return {
+        "psnr": float(psnr(image, reference, peak=white - black)),
+        "rmse": float(rmse(image, reference)),
+        "ssim": ssim(image, reference, peak=white - black),
+    }
+
+
+def is_eight_bit(path: StrPath) -> bool:
+    return Path(path).suffix.lower() in _EIGHT_BIT_SUFFIXES
+
+
+def save_image(path: StrPath, image: Any, bounds: tuple[Array, Array] | None = None) -> None:
+    """Write an image. Where the format holds only [0, 1], fit the image into that, and say so.
+
+    ``bounds`` is the range that the true image is known to lie in, so only overshoot lies beyond it.
+    """
+    if is_eight_bit(path):
+        cure = "a .tif or .npy would keep the values"
+        if np.iscomplexobj(image):
+            warn(path, "shows the magnitude of a complex image; a .npy or .mat would keep the phase")
+            image = np.abs(image)
+        image = image if bounds is None else np.clip(image, *bounds)
+        black, white = black_and_white(image)
+        if black < -_HALF_A_LEVEL or white > 1 + _HALF_A_LEVEL:
+            warn(path, f"shows {black:.4g} as black and {white:.4g} as white; {cure}")
+            image = (image - black) / (white - black)
+        elif 0 < image.max() < _FEW_LEVELS / 255:
+            warn(path, f"is nearly black, since the brightest value is {image.max():.3g}; {cure}")
+    (write_array if np.iscomplexobj(image) else write_image)(path, image)

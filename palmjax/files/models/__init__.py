@@ -1,0 +1,1 @@
+"""Networks and training checkpoints, in safetensors files."""

@@ -1,0 +1,1 @@
+"""Fixed transforms, in which signals are sparse or are sampled."""

@@ -1,0 +1,60 @@
+"""Forward differences, zero across the far edge."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from palmjax.core.blocks import Blocks
+from palmjax.core.checks import as_axes, as_shape
+from palmjax.core.pytree import static
+from palmjax.core.types import Shape, ShapeLike
+from palmjax.ops.base import Bound, Operator
+
+
+def _difference(x: Array, axis: int) -> Array:
+    widths = [(0, int(each == axis), 0) for each in range(x.ndim)]
+    return lax.pad(jnp.diff(x, axis=axis), jnp.zeros((), x.dtype), widths)
+
+
+def _difference_adjoint(y: Array, axis: int) -> Array:
+    """Minus the slopes of ``[0, *y[:-1], 0]``. Updates store that, so reading it takes no branches."""
+    framed = jnp.zeros([n + (each == axis) for each, n in enumerate(y.shape)], y.dtype)
+    edge = lax.index_in_dim(framed, 0, axis)
+    framed = lax.dynamic_update_slice_in_dim(framed, y, 1, axis)
+    return -jnp.diff(lax.dynamic_update_slice_in_dim(framed, edge, y.shape[axis], axis), axis=axis)
+
+
+class FiniteDifference(Operator):
+    """``x[i + 1] − x[i]`` along each of ``axes`` (all by default), stacked on a new first axis.
+
+    The last difference along each axis is zero.
+    """
+
+    axes: Shape = static()
+
+    def __init__(self, shape: ShapeLike, axes: ShapeLike | None = None) -> None:
+        shape = as_shape(shape)
+        axes = as_axes(axes, shape)
+        self._set(in_shape=shape, out_shape=(len(axes), *shape), axes=axes)
+
+    def apply_apart(self, x: Array) -> Blocks:
+        """One array for each direction, which compiles to much faster loops than their stack."""
+        return Blocks(*(_difference(x, axis) for axis in self.axes))
+
+    def adjoint_apart(self, y: Blocks) -> Array:
+        first, *rest = map(_difference_adjoint, y, self.axes)
+        return sum(rest, start=first)
+
+    def apply(self, x: Array) -> Array:
+        return jnp.stack(self.apply_apart(x).parts)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.adjoint_apart(Blocks(*y))
+
+    @property
+    def norm_is_exact(self) -> bool:
+        return True
+
+    def norm_bound(self) -> Bound:
+        return math.sqrt(sum(2 + 2 * math.cos(math.pi / self.in_shape[axis]) for axis in self.axes))

@@ -1,0 +1,114 @@
+"""One level of a periodic two-channel filter bank along the middle axis of ``(before, n, after)`` arrays.
+
+Where ``after`` is long, a short filter is a sum of shifted rows, which compiles to one vectorised loop.
+Otherwise the signal is cut into overlapping windows, and each window is multiplied by one small banded
+matrix: several times the arithmetic of a convolution, but as a dense product, which every backend does well.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from palmjax.core.blocks import materialise
+from palmjax.ops.transforms.axis import multiply
+
+Filters = np.ndarray
+"""The low-pass and high-pass taps, of shape ``(2, length)``, with an even length."""
+
+_LONGEST_DENSE = 64
+_FEWEST_ROWS, _SHORTEST_ROW, _MOST_TAPS = 64, 16, 16  # for sums of rows
+_STRIDES = (16, 18, 15, 20, 14, 12, 24, 10, 25, 8, 32)  # coefficients per band and window, best first
+
+
+def _band_matrix(filters: Filters, coefficients: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """The weight of each sample in each coefficient, low band above high, aligned as in PyWavelets."""
+    length = filters.shape[1]
+    tap = samples - 2 * coefficients[:, None] + length // 2 - 1
+    return np.where((tap >= 0) & (tap < length), filters[:, tap % length], 0).reshape(-1, len(samples))
+
+
+def _periodic_matrix(filters: Filters, n: int) -> np.ndarray:
+    turns = -(-filters.shape[1] // n)
+    matrix = _band_matrix(filters, np.arange(n // 2), np.arange(-turns * n, (turns + 1) * n))
+    return matrix.reshape(n, -1, n).sum(1)
+
+
+def _stride(half: int) -> int:
+    return next((stride for stride in _STRIDES if half % stride == 0), _STRIDES[0])
+
+
+def _windows(x: Array, stride: int, halo: int) -> Array:
+    """Cut axis -2 into ``(window, halo + stride + halo)``, wrapping round at the ends."""
+    n = x.shape[-2]
+    if n % stride or halo > stride:
+        index = np.arange(0, n, stride)[:, None] + np.arange(-halo, stride + halo)
+        return jnp.take(x, index % n, axis=-2, mode="clip")
+    tiles = x.reshape(*x.shape[:-2], -1, stride, x.shape[-1])
+    before, after = jnp.roll(tiles[..., stride - halo :, :], 1, -3), jnp.roll(tiles[..., :halo, :], -1, -3)
+    return jnp.concatenate([before, tiles, after], -2)
+
+
+def _wrap(x: Array, halo: int) -> Array:
+    """Axis -2, continued periodically at both ends."""
+    n = x.shape[-2]
+    return jnp.concatenate([x[..., n - halo :, :], x, x[..., :halo, :]], -2)
+
+
+def _suits_rows(filters: Filters, x: Array) -> bool:
+    return x.shape[1] > _FEWEST_ROWS and x.shape[-1] >= _SHORTEST_ROW and filters.shape[1] <= _MOST_TAPS
+
+
+def _analyse_rows(filters: Filters, x: Array) -> Array:
+    before, n, after = x.shape
+    pairs = materialise(_wrap(x, filters.shape[1] // 2 - 1).reshape(before, -1, 2, after))
+    first, *rest = (
+        taps.reshape(1, 2, 1, 1) * pairs[:, None, tap // 2 : tap // 2 + n // 2, tap % 2]
+        for tap, taps in enumerate(filters.T.astype(x.dtype))
+    )
+    return sum(rest, start=first).reshape(x.shape)
+
+
+def _synthesise_rows(filters: Filters, y: Array) -> Array:
+    (before, n, after), halo = y.shape, filters.shape[1] // 4
+    bands = materialise(_wrap(y.reshape(before, 2, -1, after), halo))
+    matrix = _band_matrix(filters, np.arange(-halo, halo + 1), np.arange(2))
+    weights = matrix.reshape(2, -1, 2).astype(y.dtype)
+    first, *rest = (
+        weights[band, shift].reshape(1, 1, 2, 1) * bands[:, band, shift : shift + n // 2, None]
+        for band, shift in np.ndindex(weights.shape[:2])
+    )
+    return sum(rest, start=first).reshape(y.shape)
+
+
+def analyse(filters: Filters, x: Array) -> Array:
+    """The low band, then the high band. An odd last sample passes through, as the end of the low band."""
+    before, n, after = x.shape
+    half = n // 2
+    if n % 2:
+        bands = analyse(filters, x[:, :-1])
+        return jnp.concatenate([bands[:, :half], x[:, -1:], bands[:, half:]], 1)
+    if _suits_rows(filters, x):
+        return _analyse_rows(filters, x)
+    if n <= _LONGEST_DENSE:
+        return multiply(_periodic_matrix(filters, n), x)
+    stride, halo = _stride(half), filters.shape[1] // 2 - 1
+    matrix = _band_matrix(filters, np.arange(stride), np.arange(-halo, 2 * stride + halo))
+    bands = multiply(matrix, _windows(x, 2 * stride, halo)).reshape(before, -1, 2, stride, after)
+    return bands.swapaxes(1, 2).reshape(before, 2, -1, after)[:, :, :half].reshape(x.shape)
+
+
+def synthesise(filters: Filters, y: Array) -> Array:
+    """The adjoint of `analyse`."""
+    before, n, after = y.shape
+    half = n // 2
+    if n % 2:
+        x = synthesise(filters, jnp.concatenate([y[:, :half], y[:, half + 1 :]], 1))
+        return jnp.concatenate([x, y[:, half : half + 1]], 1)
+    if _suits_rows(filters, y):
+        return _synthesise_rows(filters, y)
+    if n <= _LONGEST_DENSE:
+        return multiply(_periodic_matrix(filters, n).T, y)
+    stride, halo = _stride(half), filters.shape[1] // 4
+    matrix = _band_matrix(filters, np.arange(-halo, stride + halo), np.arange(2 * stride))
+    windows = jnp.concatenate([_windows(band, stride, halo) for band in (y[:, :half], y[:, half:])], 2)
+    return multiply(matrix.T, windows).reshape(before, -1, after)[:, :n]

@@ -1,0 +1,71 @@
+"""Total variation."""
+
+from collections.abc import Callable
+from typing import cast
+
+from jax import Array
+
+from palmjax.core.blocks import safe_sqrt
+from palmjax.core.checks import as_axes, as_bounds, check_broadcasts
+from palmjax.core.pytree import static
+from palmjax.core.types import Bounds, Numbers, Shape, ShapeLike
+from palmjax.ops.algebra.pointwise import Identity
+from palmjax.ops.transforms.differences import FiniteDifference
+from palmjax.priors.base import Prior
+from palmjax.priors.weights import as_axes_option, as_weights, per_group, times_weights
+from palmjax.prox.norms import BoundedMagnitudes, GroupNorms
+from palmjax.prox.split import Penalty, Split
+
+
+class TV(Prior):
+    """Isotropic total variation: the sum, over positions, of the length of the forward-difference gradient.
+
+    Args:
+        bounds: ``(lower, upper)`` keeps ``x`` real and in that range; either may be None.
+        axes: The axes to take differences along. By default all but ``channel_axis``.
+        channel_axis: An axis, such as colour, whose channels share one gradient length, and so their edges.
+        weights: Non-negative, one for each position.
+
+    >>> import palmjax as pj
+    >>> float(pj.TV()([[0, 3], [4, 4]]))
+    6.0
+    """
+
+    bounds: tuple[Array, Array] | None
+    weights: Array | None
+    axes: Shape | None = static()
+    channel_axis: int | None = static()
+
+    def __init__(
+        self,
+        bounds: Bounds | None = None,
+        *,
+        axes: ShapeLike | None = None,
+        channel_axis: int | None = None,
+        weights: Numbers | None = None,
+    ) -> None:
+        bounds = None if bounds is None else as_bounds(bounds)
+        self._set(
+            bounds=bounds, weights=as_weights(weights), axes=as_axes_option(axes), channel_axis=channel_axis
+        )
+
+    @property
+    def needs_real(self) -> bool:
+        return self.bounds is not None
+
+    def split(self, shape: Shape) -> Split:
+        channels = () if self.channel_axis is None else as_axes(self.channel_axis, shape, "channel_axis")
+        axes = tuple(axis for axis in as_axes(self.axes, shape) if axis not in channels)
+        if not axes:
+            raise ValueError(f"channel_axis leaves TV no axis to take differences along, in shape {shape}")
+        lengths = GroupNorms(per_group(self.weights, shape, channels), channels)
+        penalty = Penalty(lengths, Identity(shape), FiniteDifference(shape, axes))
+        for bound in self.bounds or ():
+            check_broadcasts(bound, shape, "bounds")
+        return Split(None if self.bounds is None else BoundedMagnitudes(None, *self.bounds), (penalty,))
+
+    def reweighted(self, x: Array, weigh: Callable[[Array], Array]) -> Prior:
+        (penalty,) = self.split(x.shape).penalties
+        norms = cast(GroupNorms, penalty.f)
+        lengths = safe_sqrt(norms.energy(penalty.apply(x)).squeeze(norms.axes))
+        return self.replace(weights=times_weights(weigh(lengths), self.weights))

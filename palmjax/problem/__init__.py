@@ -1,0 +1,1 @@
+"""From a user's arguments to the problem that the step solves, and back. Nothing else changes units."""

@@ -1,0 +1,50 @@
+"""The same equations with ``‖A‖ = 1``, in which a network's parameters have their meaning."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jax.typing import DTypeLike
+
+from palmjax.core.blocks import safe_divide
+from palmjax.core.dtypes import HIGHEST
+from palmjax.ops.algebra.matrix import Matrix
+from palmjax.ops.algebra.pointwise import Identity
+from palmjax.ops.algebra.tight import Tight
+from palmjax.ops.analysis import safe_norm
+from palmjax.ops.base import Bound, Columns, Operator
+
+
+class _Normalised(Tight):
+    """An operator whose norm has been made 1."""
+
+    def __init__(self, inner: Operator) -> None:
+        Tight.__init__(self, inner)
+
+    def norm_bound(self) -> Bound:
+        return 1.0
+
+
+def _whitening(matrix: Array) -> Array:
+    """The inverse Cholesky factor of ``A Aᴴ``. A small ridge lets rows be dependent, or zero."""
+    peak = lax.stop_gradient(jnp.abs(matrix).max())
+    rows = safe_divide(matrix, peak)
+    gram = jnp.matmul(rows, rows.conj().T, precision=HIGHEST)
+    energy = gram.diagonal().real
+    ridge = jnp.where(energy > 0, energy, 1) * (4 * len(rows) * jnp.finfo(energy.dtype).eps)
+    factor = jnp.linalg.cholesky(gram + jnp.diag(ridge))
+    return safe_divide(solve_triangular(factor, jnp.eye(len(rows), dtype=gram.dtype), lower=True), peak)
+
+
+def normalise_for_network(A: Operator, dtype: DTypeLike) -> tuple[Operator, Operator]:
+    """``W A`` and ``W``. A wide dense matrix gets orthonormal rows; any other operator is only scaled.
+
+    Saved networks and checkpoints depend on every digit of this.
+    """
+    if A.per_column is not None:
+        inner, W = normalise_for_network(A.per_column, dtype)
+        return Columns(inner, A.in_shape[-1]), Columns(W, A.in_shape[-1])
+    if A.dense is not None and A.shape[0] <= A.shape[1]:
+        whitening = _whitening(A.dense)
+        return _Normalised(Matrix(jnp.matmul(whitening, A.dense, precision=HIGHEST))), Matrix(whitening)
+    factor = safe_divide(1, safe_norm(A, dtype), 1)
+    return _Normalised(factor * A), factor * Identity(A.out_shape)

@@ -1,0 +1,92 @@
+"""A change of units that gives every problem ``‖A‖ = 1``, data of size 1, and a prior of slope 1.
+
+Under a prior in an orthonormal basis, the unknowns also become its coefficients. A step costs the same, but
+the certificate then needs no further transform.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from palmjax.core.blocks import Blocks, power_of_two, scaled_norm
+from palmjax.core.types import Scalar
+from palmjax.fits.misfit import Misfit
+from palmjax.iteration.problem import Problem
+from palmjax.ops.base import Operator
+from palmjax.problem.assembly import PENALTY_SHARE, Harmonised, assemble
+from palmjax.problem.precondition import RowScaling, precondition
+from palmjax.prox.calculus import Rescaled
+from palmjax.prox.split import Split
+from palmjax.prox.terms import Term
+
+
+class Point(NamedTuple):
+    """A primal–dual point in the user's units, from which a solve can resume."""
+
+    x: Array
+    multipliers: Blocks | None = None
+    """That of the measurements, then one for each penalty of the prior."""
+    beta: Scalar = 0.0
+    """The penalty that the solver had reached, in its own units; zero if unknown."""
+
+
+class Units(NamedTuple):
+    """The way from the user's quantities to the solver's, and back."""
+
+    x: Array
+    """The user's unknown is the solver's times this, once it has left the ``basis``."""
+    basis: Operator | None
+    multipliers: Blocks
+    """The user's multipliers are the solver's times these, once they have been through ``rows``."""
+    rows: RowScaling
+    data: Array
+    """The user's residual is the solver's times this, likewise."""
+    objective: Array
+
+    def inward(self, point: Point) -> Point:
+        x, y = point.x / self.x, point.multipliers
+        if y is not None:
+            y = Blocks(self.rows.multiplier_inward(y[0]), *y.parts[1:]) / self.multipliers
+        return Point(x if self.basis is None else self.basis.apply(x), y, point.beta)
+
+    def outward(self, x: Array, y: Blocks) -> tuple[Array, Blocks]:
+        x, y = x if self.basis is None else self.basis.adjoint(x), y * self.multipliers
+        return x * self.x, Blocks(self.rows.multiplier_outward(y[0]), *y.parts[1:])
+
+    def misfit(self, misfit: Misfit) -> Misfit:
+        """The user's misfit as a function of the solver's residual."""
+        return self.rows.misfit(misfit.over(self.objective), self.data)
+
+
+def _positive(value: Scalar, dtype: DTypeLike) -> Array:
+    return lax.stop_gradient(jnp.where(value == 0, 1, value).astype(dtype))
+
+
+def normalise(posed: Harmonised, *, precondition_rows: bool = True) -> tuple[Problem, Units]:
+    """The same problem in the solver's units. The scales are constants as far as derivatives go."""
+    real, misfit, (direct, penalties) = posed.b.real.dtype, posed.misfit, posed.prior
+    slope = _positive(sum(f.slope() for f in posed.prior.terms if f.knows("slope")), real)
+    A, b, size, rows, columns = precondition(
+        posed.A, posed.b, misfit, posed.prior, slope, rows=precondition_rows
+    )
+    gain = _positive(size, real)
+    b = b / gain
+    unit = power_of_two(lax.stop_gradient(scaled_norm(b)) / b.size**0.5)
+
+    def rescale(f: Term, columns: Scalar = 1.0) -> Term:
+        return Rescaled(f, 1 / (slope * unit), unit * columns)
+
+    basis = None
+    if direct is not None and not penalties:
+        direct, basis = direct.without_basis()
+    prior = Split(
+        None if direct is None else rescale(direct, columns),
+        tuple(each.replace(f=rescale(each.f)) for each in penalties),
+    )
+    A = (A if basis is None else A @ basis.H) * (1 / gain)
+    problem = assemble(A, b / unit, misfit, prior, posed.x_dtype, PENALTY_SHARE)
+    multipliers = Blocks(slope / gain, *(slope * c for c in problem.A.scales))
+    units = Units(unit * columns, basis, multipliers, rows, gain * unit, slope * unit)
+    return problem.with_misfit(units.misfit(misfit)), units

@@ -1,0 +1,1 @@
+"""Training unrolled networks: the examples, the loop, the optimiser and the history."""

@@ -1,0 +1,1 @@
+"""The choice of μ from the data."""

@@ -1,0 +1,71 @@
+"""The noise in k-space, and the weight μ that suits it."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from palmjax.core.blocks import norm, safe_divide, safe_sqrt, squared
+from palmjax.ops.physics.coils import radius
+
+_OUTER_SHARE = 0.1
+_RINGS = 128
+_FEWEST_PAIRS = 200
+_LEAST_MU = 1e-5  # of the brightness; less changes no image, and only delays the certificate
+
+
+def noise_level(kspace: Array, mask: Array) -> Array:
+    """The standard deviation of a sample, from the outermost tenth of them, where signal is least.
+
+    What signal is left there makes it an overestimate. Logarithms are averaged, so that spikes count little.
+
+    Args:
+        kspace: Centred, with the coils first.
+        mask: True where it is sampled.
+    """
+    distance = radius(mask.shape)
+    rings = ((1 - distance / max(distance.max(), 1)) * _RINGS).astype(np.uint8)
+    counts = jnp.zeros(_RINGS + 1, jnp.int32).at[rings].add(mask.astype(jnp.int32))
+    outer = mask & (rings <= jnp.argmax(counts.cumsum() >= _OUTER_SHARE * counts.sum()))
+    power = squared(kspace).reshape(len(kspace), -1)
+    used = outer.reshape(1, -1) & (power > 0)
+    count = used.sum(1).astype(power.dtype)
+    # For complex Gaussian noise, the mean logarithm of the power falls short by Euler's constant.
+    variance = jnp.exp(safe_divide(jnp.log(jnp.where(used, power, 1)).sum(1), count) + np.euler_gamma)
+    return safe_sqrt(safe_divide(jnp.sum(variance * count), count.sum()))
+
+
+def _asymmetry(kspace: Array, mask: Array) -> Array:
+    """The noise, if the image is real, so that opposite samples are conjugates; otherwise more than that."""
+
+    def opposite(array: Array) -> Array:
+        axes = tuple(range(-mask.ndim, 0))
+        return jnp.roll(jnp.flip(array, axes), [1 - n % 2 for n in mask.shape], axes)
+
+    paired = mask & opposite(mask)
+    level = noise_level(kspace - opposite(kspace).conj(), paired) / 2**0.5
+    return jnp.where(paired.sum() >= _FEWEST_PAIRS, level, jnp.inf)
+
+
+def choose_mu(kspace: Array, mask: Array, zero_filled: Array) -> Array:
+    """The weight of the prior, in proportion to the data and to the maps. It was fitted to simulated scans.
+
+    Heavy noise sets μ by itself. Where it is light, the outer samples are mostly signal, and μ falls faster
+    than they do: fastest for one coil, whose equations amplify no noise.
+
+    Args:
+        kspace: Centred, with the coils first.
+        mask: True where it is sampled.
+        zero_filled: The adjoint of the encoding, applied to it.
+    """
+    peak = lax.stop_gradient(jnp.abs(kspace).max())
+    kspace, image = safe_divide(kspace, peak), safe_sqrt(squared(safe_divide(zero_filled, peak)))
+    gain = safe_divide(norm(image), norm(kspace), 1)
+    brightness = safe_divide(jnp.sum(image**2), gain * image.sum())
+    noise = noise_level(kspace, mask)
+    if len(kspace) > 1:
+        factor = 2 * safe_sqrt(safe_divide(noise, brightness))
+    else:
+        noise = jnp.minimum(noise, _asymmetry(kspace, mask))
+        factor = 14 * safe_divide(noise, brightness) ** 1.5
+    mu = noise * jnp.minimum(factor, 0.8) * jnp.sqrt(mask.mean(dtype=peak.dtype))
+    return peak * gain * jnp.maximum(mu, _LEAST_MU * brightness)
