@@ -28,4 +28,5 @@ from .solver.solution import ConvergenceWarning as ConvergenceWarning
 from .solver.solution import Solution as Solution
 from .solver.solution import Status as Status
 from .training.signals import train as train
+from .tuning.report import ModelWarning as ModelWarning
 from .unrolled.network import Unrolled as Unrolled

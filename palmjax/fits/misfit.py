@@ -51,6 +51,26 @@ class Misfit(Term[Array]):
         """The part of a multiplier along which the function is constant, and that `conjugate` ignores."""
         return jnp.zeros_like(u)
 
+    @property
+    def lags(self) -> bool:
+        """Whether `prox` is only a step from the last residual, which `after` must then give it."""
+        return False
+
+    def after(self, r: Array) -> "Misfit":
+        return self
+
+    def lag_length(self, change: Array) -> Scalar:
+        """The length of a change of the residual, in the metric that holds a lagging `prox` back."""
+        return 0.0
+
+    def lag_error(self, r: Array, residual: Array) -> Scalar:
+        """Times β, a bound on what it costs that the multiplier of a lagging `prox` is not a subgradient."""
+        return 0.0
+
+    def flat_error(self, u: Array, r: Array) -> Scalar:
+        """Likewise, on what `conjugate` overlooks because that multiplier has a `flat_part`."""
+        return 0.0
+
     def constrains(self) -> Flag:
         """Whether it is known to forbid some residuals, for which `value` then charges too little."""
         return False

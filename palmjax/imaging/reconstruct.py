@@ -10,8 +10,9 @@ from palmjax.core.blocks import root_mean_square, safe_divide
 from palmjax.core.checks import is_concrete
 from palmjax.core.compiling import compiled
 from palmjax.core.dtypes import working_dtype
-from palmjax.core.types import Numbers, Shape
+from palmjax.core.types import Numbers, PyTree, Shape
 from palmjax.fits.squares import Squares
+from palmjax.imaging.order import order_hint
 from palmjax.imaging.spikes import is_spiky, without_spikes
 from palmjax.ops.analysis import row_length
 from palmjax.ops.physics.schemes import to_planes
@@ -21,13 +22,15 @@ from palmjax.priors.constraints import Range
 from palmjax.priors.total_variation import TV
 from palmjax.problem.arguments import InverseProblem, as_mu
 from palmjax.problem.measurements import Measurements
-from palmjax.solver.minimise import minimise
+from palmjax.solver.minimise import at_given_mu, minimise
 from palmjax.solver.settings import Settings, check_settings
 from palmjax.solver.solution import ConvergenceWarning
+from palmjax.tuning.holdout import FEWEST_ROWS, by_holdout
 from palmjax.tuning.photographs import (
     least_mu,
     solve_by_pilot,
 )
+from palmjax.tuning.report import ModelWarning, Report, mismatch
 
 if TYPE_CHECKING:
     from palmjax.unrolled.network import Unrolled
@@ -37,13 +40,12 @@ TOLERANCE = 0.03
 
 
 class Recovery(NamedTuple):
-    """An image, and how it was reached. ``spiky`` suggests ``impulses=True``."""
+    """An image, and how it was reached."""
 
     image: Array
-    mu: Array
-    iterations: Array
-    converged: Array
+    report: Report
     spiky: Array
+    """Whether it suggests ``impulses=True``."""
 
 
 def _total_variation(planes: Shape) -> Prior:
@@ -71,23 +73,28 @@ def gain_and_white(m: Measurements) -> tuple[Array, Array]:
     return lax.stop_gradient((gain, jnp.where(jnp.isfinite(span), span, guess)))
 
 
-@compiled("impulses")
-def _recover(m: Measurements, mu: Array | None, settings: Settings, *, impulses: bool) -> Recovery:
+@compiled("impulses", "validate")
+def _recover(
+    m: Measurements, mu: Array | None, settings: Settings, *, impulses: bool, validate: bool
+) -> Recovery:
     problem, (gain, white) = pose_image(m, mu), gain_and_white(m)
+    chooses = mu is None and not problem.fit.is_constraint
     if impulses:
-        problem = problem._replace(mu=least_mu(white) * gain**2) if mu is None else problem
-        solution = without_spikes(problem, _total_variation(problem.A.in_shape), _range(m), white, settings)
-        spiky = jnp.asarray(False)
-    elif mu is None:
-        solution, pilot = solve_by_pilot(
-            problem._replace(A=problem.A / gain, b=problem.b / gain), white, settings
+        problem = problem._replace(mu=least_mu(white) * gain**2) if chooses else problem
+        search = by_holdout if validate else at_given_mu
+        solution = without_spikes(
+            problem, _total_variation(problem.A.in_shape), _range(m), white, settings, search
         )
+        spiky = jnp.asarray(False)
+    elif chooses and m.scheme is not None and m.fit is None:
+        solution, pilot = solve_by_pilot(problem, white, settings)
         spiky = is_spiky(pilot, white)
     else:
-        solution = minimise(problem, settings)
+        can_validate = validate and m.b.size >= FEWEST_ROWS
+        solution = minimise(problem, settings, search=by_holdout if chooses or can_validate else at_given_mu)
         spiky = is_spiky(solution.x, white)
-    image = to_planes(m.shape).adjoint(solution.x)
-    return Recovery(image, solution.mu, solution.iterations, solution.converged, spiky)
+    report = Report(solution.mu, solution.converged, solution.iterations, solution.noise, solution.holdout)
+    return Recovery(to_planes(m.shape).adjoint(solution.x), report, spiky)
 
 
 def _check(m: Any) -> None:
@@ -106,13 +113,14 @@ def recover(
     impulses: bool = False,
     tol: Numbers = TOLERANCE,
     max_iter: int = 2000,
+    validate: bool = False,
 ) -> Recovery:
-    """`reconstruct` by total variation, with a report in place of the warning."""
+    """`reconstruct` by total variation, with no warnings. ``validate`` holds measurements out at a given μ too."""
     _check(m)
     problem = InverseProblem(m.operator, m.b, m.fit or Squares(), as_mu(mu, m.fit or Squares()), TV())
     every = 20 if m.operator.shape[1] >= 2**15 else 10  # on a large image, a check costs two steps
     settings = check_settings(problem, tol, max_iter, every=every)
-    return _recover(m, problem.mu, settings, impulses=bool(impulses))
+    return _recover(m, problem.mu, settings, impulses=bool(impulses), validate=bool(validate))
 
 
 def reconstruct(
@@ -123,20 +131,27 @@ def reconstruct(
     model: "str | Unrolled | None" = None,
     tol: Numbers = TOLERANCE,
     max_iter: int = 2000,
-) -> Array:
+    report: bool = False,
+) -> PyTree:
     """The image that the measurements came from, by default the one of least total variation.
 
-    It minimises ``TV(x) + ‖Ax − b‖² / (2μ)`` within ``m.bounds``, under ``jit``, ``vmap`` and ``grad`` too.
-    For another prior or fit, call `solve` on ``m.operator`` and ``m.b``.
+    It minimises ``TV(x) + F(Ax; b) / μ`` within ``m.bounds``, where ``F`` is ``m.fit`` or else ``‖Ax − b‖²/2``.
+    It works under ``jit``, ``vmap`` and ``grad``. For another prior, call `solve` on ``m.operator`` and ``m.b``.
 
     Args:
         m: From `sense`, or built from your own operator and data.
-        mu: Larger values smooth more. ``"auto"`` judges the noise from a pilot reconstruction.
+        mu: Larger values smooth more. ``"auto"`` chooses it from the data; derivatives then hold it fixed.
         impulses: Solve for the image plus sparse spikes, and return the image: for salt-and-pepper noise.
             ``"auto"`` then assumes that there is no other noise.
         model: ``"natural"`` for the network that ships with the package, or your own `Unrolled`.
         tol: The bound on the relative duality gap. Tighten it for accurate derivatives.
         max_iter: The most steps in each solve.
+        report: Return ``(image, report)``, with the report's ``mu``, ``converged``, ``iterations``,
+            ``noise`` and ``holdout``. At a given μ, that takes one more solve.
+
+    Warns:
+        ConvergenceWarning: If, on concrete values, the solve ends without its certificate.
+        ModelWarning: If the image hardly predicts held-out measurements, or the pixels seem out of order.
 
     >>> import numpy as np, palmjax as pj
     >>> image = np.kron([[0.2, 0.9], [0.6, 0.1]], np.ones((8, 8)))
@@ -149,9 +164,18 @@ def reconstruct(
         _check(m)
         if impulses or not (isinstance(mu, str) and mu == "auto"):
             raise ValueError("a model chooses its own parameters; give it neither mu nor impulses")
+        if report:
+            raise ValueError("report=True describes total variation; it does not go with a model")
         return reconstruct_with(model, m)
-    result = recover(m, mu=mu, impulses=impulses, tol=tol, max_iter=max_iter)
-    if is_concrete(result.converged) and not result.converged:
-        message = f"Not converged after {result.iterations} iterations: raise max_iter, or loosen tol"
+    image, summary, _ = recover(m, mu=mu, impulses=impulses, tol=tol, max_iter=max_iter, validate=report)
+    if is_concrete(summary.converged) and not summary.converged:
+        message = f"Not converged after {summary.iterations} iterations: raise max_iter, or loosen tol"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return result.image
+    if doubt := doubts(image, summary):
+        warnings.warn(doubt, ModelWarning, stacklevel=2)
+    return (image, summary) if report else image
+
+
+def doubts(image: Array, report: Report) -> str | None:
+    """Why a concrete result may be wrong although it converged, if there is a sign of that."""
+    return "; ".join(filter(None, [mismatch(report.holdout), order_hint(image)])) or None

@@ -11,7 +11,7 @@ from palmjax.priors.constraints import Range
 from palmjax.priors.sparsity import L1
 from palmjax.problem.arguments import InverseProblem
 from palmjax.problem.units import Point
-from palmjax.solver.minimise import in_rounds, minimise
+from palmjax.solver.minimise import Search, in_rounds, minimise
 from palmjax.solver.settings import Settings
 from palmjax.solver.solution import Solution
 
@@ -38,7 +38,12 @@ def is_spiky(planes: Array, white: Array) -> Array:
 
 
 def without_spikes(
-    problem: InverseProblem, smoothness: Prior, limits: Range, white: Array, settings: Settings
+    problem: InverseProblem,
+    smoothness: Prior,
+    limits: Range,
+    white: Array,
+    settings: Settings,
+    search: Search,
 ) -> Solution:
     """The unknowns are the image, and the image with its spikes, which is what was measured.
 
@@ -50,7 +55,7 @@ def without_spikes(
 
     def solve(weights: Array, start: Point | None) -> Solution:
         prior = smoothness @ clean + L1(weights) @ spikes + limits
-        return minimise(problem._replace(A=problem.A @ measured, prior=prior), settings, start)
+        return minimise(problem._replace(A=problem.A @ measured, prior=prior), settings, start, search=search)
 
     def revise(x: Array) -> Array:
         return 3 / (1 + safe_divide(jnp.abs(spikes.apply(x)), 0.1 * white))

@@ -7,6 +7,7 @@ from palmjax.ops.algebra.stacks import hstack, vstack
 from palmjax.ops.analysis import coherence, dot_test, norm
 from palmjax.ops.base import Operator, Reshape
 from palmjax.ops.physics.convolution import Convolution
+from palmjax.ops.physics.radon import Radon
 from palmjax.ops.transforms.dct import DCT
 from palmjax.ops.transforms.differences import FiniteDifference
 from palmjax.ops.transforms.fourier import FFT
@@ -28,6 +29,7 @@ __all__ = [
     "Matrix",
     "Operator",
     "Permutation",
+    "Radon",
     "Real",
     "Reshape",
     "Select",

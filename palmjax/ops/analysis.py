@@ -22,12 +22,12 @@ from palmjax.ops.base import Operator
 ADJOINT_RTOL = 1e-3
 
 
-def white_noise(shape: Shape, dtype: DTypeLike, salt: int = 0) -> Array:
+def white_noise(shape: Shape, dtype: DTypeLike, salt: Array | int = 0) -> Array:
     """A fixed white-noise array, from an integer hash: it compiles far faster than ``jax.random``."""
     if jnp.issubdtype(dtype, jnp.complexfloating):
         real = jnp.finfo(dtype).dtype
         return lax.complex(white_noise(shape, real, salt), white_noise(shape, real, salt + 1))
-    bits = lax.iota(jnp.uint32, math.prod(shape)) + jnp.uint32((salt + 1) * 0x9E3779B9 % 2**32)
+    bits = lax.iota(jnp.uint32, math.prod(shape)) + jnp.asarray(salt + 1, jnp.uint32) * jnp.uint32(0x9E3779B9)
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 16)) * jnp.uint32(multiplier)
     return ((bits >> 8).astype(dtype) / 2**23 - 1).reshape(shape)

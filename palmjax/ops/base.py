@@ -71,12 +71,26 @@ class Operator(Pytree):
         """An upper bound on the largest singular value, or None if algebra gives none."""
         return 1.0 if self.orthonormal_rows or self.orthonormal_columns else None
 
+    def whitening(self) -> "tuple[Operator, Numbers] | None":
+        """``(B, scales)`` such that ``A`` is better conditioned once ``B A`` is shrunk by ``scales``; or None.
+
+        ``B`` acts on the measurements, has orthonormal rows, and is much cheaper than ``A``. The scales lie
+        in (0, 1]. They change how fast a solve converges, never its answer. Without them, the solver looks
+        for a few dominant singular vectors itself.
+        """
+        return None
+
     # Structure that only the package's own operators declare.
 
     @property
     def _needs_dot_test(self) -> bool:
         """Whether its linearity and its adjoint rest on the user's word."""
         return self._runs_user_code
+
+    @property
+    def _is_balanced(self) -> bool:
+        """Whether it is made so that no few singular values tower over the rest."""
+        return self.orthonormal_rows or self.orthonormal_columns
 
     @property
     def _keeps_entries(self) -> bool:
@@ -256,6 +270,10 @@ class Wrapper(Operator):
     def norm_bound(self) -> Bound:
         return self.inner.norm_bound()
 
+    @property
+    def _is_balanced(self) -> bool:
+        return self.inner._is_balanced
+
 
 class Adjoint(Wrapper):
     def __init__(self, inner: Operator) -> None:
@@ -340,6 +358,13 @@ class Product(Operator):
         outer, inner = self.outer.norm_bound(), self.inner.norm_bound()
         return None if outer is None or inner is None else outer * inner
 
+    def whitening(self) -> tuple[Operator, Numbers] | None:
+        return self.outer.whitening() if self.inner._is_balanced else None
+
+    @property
+    def _is_balanced(self) -> bool:
+        return self.outer._is_balanced and self.inner._is_balanced
+
     def last_matrix(self) -> LastMatrix | None:
         if (found := self.outer.last_matrix()) is None:
             return None
@@ -397,3 +422,10 @@ class Multiple(Operator):
     def norm_bound(self) -> Bound:
         bound = self.inner.norm_bound()
         return None if bound is None else jnp.abs(self.factor) * bound
+
+    def whitening(self) -> tuple[Operator, Numbers] | None:
+        return self.inner.whitening()
+
+    @property
+    def _is_balanced(self) -> bool:
+        return self.inner._is_balanced

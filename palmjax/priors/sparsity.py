@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from palmjax.core.blocks import safe_sqrt, squared
-from palmjax.core.checks import as_axes
+from palmjax.core.checks import as_axes, as_bounds, check_broadcasts
 from palmjax.core.pytree import static
-from palmjax.core.types import Numbers, Shape, ShapeLike
+from palmjax.core.types import Bounds, Numbers, Shape, ShapeLike
 from palmjax.ops.algebra.foreign import OperatorLike, as_operator
 from palmjax.ops.base import Operator
 from palmjax.priors.base import Prior, acting_on
@@ -24,6 +24,7 @@ class L1(Prior):
         weights: Non-negative, and broadcast against the coefficients.
         nonneg: Keep ``x`` itself real and non-negative.
         basis: A matrix or operator that gives the coefficients: an orthonormal basis or a redundant frame.
+        bounds: ``(lower, upper)`` keeps ``x`` itself real and in that range; either may be None.
 
     >>> import palmjax as pj
     >>> float(pj.L1(weights=[1, 2])([3 + 4j, -1]))
@@ -32,27 +33,37 @@ class L1(Prior):
 
     weights: Array | None
     basis: Operator | None
+    bounds: tuple[Array, Array] | None
     nonneg: bool = static()
 
     def __init__(
-        self, weights: Numbers | None = None, nonneg: bool = False, basis: OperatorLike | None = None
+        self,
+        weights: Numbers | None = None,
+        nonneg: bool = False,
+        basis: OperatorLike | None = None,
+        bounds: Bounds | None = None,
     ) -> None:
         basis = None if basis is None else as_operator(basis)
-        self._set(weights=as_weights(weights), basis=basis, nonneg=bool(nonneg))
+        if nonneg and bounds is not None:
+            raise ValueError("give nonneg or bounds, not both; nonneg=True is bounds=(0, None)")
+        bounds = None if bounds is None else as_bounds(bounds)
+        self._set(weights=as_weights(weights), basis=basis, bounds=bounds, nonneg=bool(nonneg))
 
     @property
     def needs_real(self) -> bool:
-        return self.nonneg
+        return self.nonneg or self.bounds is not None
 
     def split(self, shape: Shape) -> Split:
-        half_line = jnp.asarray(0.0), jnp.asarray(jnp.inf)
+        bounds = self.bounds or (jnp.asarray(0.0), jnp.asarray(jnp.inf))
+        for bound in bounds:
+            check_broadcasts(bound, shape, "bounds")
         if self.basis is None:
             weights = per_entry(self.weights, shape)
-            return Split(BoundedMagnitudes(weights, *half_line) if self.nonneg else Magnitudes(weights))
+            return Split(BoundedMagnitudes(weights, *bounds) if self.needs_real else Magnitudes(weights))
         basis = acting_on(self.basis, shape)
         f = Magnitudes(per_entry(self.weights, basis.out_shape))
-        if self.nonneg:
-            return Split(BoundedMagnitudes(None, *half_line), (Penalty(f, basis),))
+        if self.needs_real:
+            return Split(BoundedMagnitudes(None, *bounds), (Penalty(f, basis),))
         return Split(f).after(basis)
 
     def reweighted(self, x: Array, weigh: Callable[[Array], Array]) -> Prior:

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import cast
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from palmjax.core.blocks import safe_sqrt
-from palmjax.core.checks import as_axes, as_bounds, check_broadcasts
+from palmjax.core.checks import as_axes, as_bounds, as_nonnegative, check_broadcasts
 from palmjax.core.pytree import static
 from palmjax.core.types import Bounds, Numbers, Shape, ShapeLike
 from palmjax.ops.algebra.pointwise import Identity
@@ -25,6 +27,8 @@ class TV(Prior):
         axes: The axes to take differences along. By default all but ``channel_axis``.
         channel_axis: An axis, such as colour, whose channels share one gradient length, and so their edges.
         weights: Non-negative, one for each position.
+        spacing: The distance between samples along each of ``axes``, by which the differences are divided:
+            ``(2.0, 0.5, 0.5)`` for slices that are four pixels thick.
 
     >>> import palmjax as pj
     >>> float(pj.TV()([[0, 3], [4, 4]]))
@@ -33,6 +37,7 @@ class TV(Prior):
 
     bounds: tuple[Array, Array] | None
     weights: Array | None
+    spacing: Array | None
     axes: Shape | None = static()
     channel_axis: int | None = static()
 
@@ -43,15 +48,32 @@ class TV(Prior):
         axes: ShapeLike | None = None,
         channel_axis: int | None = None,
         weights: Numbers | None = None,
+        spacing: Numbers | None = None,
     ) -> None:
         bounds = None if bounds is None else as_bounds(bounds)
+        spacing = None if spacing is None else as_nonnegative(spacing, "spacing", allow_zero=False)
         self._set(
-            bounds=bounds, weights=as_weights(weights), axes=as_axes_option(axes), channel_axis=channel_axis
+            spacing=spacing,
+            bounds=bounds,
+            weights=as_weights(weights),
+            axes=as_axes_option(axes),
+            channel_axis=channel_axis,
         )
 
     @property
     def needs_real(self) -> bool:
         return self.bounds is not None
+
+    def _differences(self, shape: Shape, axes: Shape) -> FiniteDifference:
+        differences = FiniteDifference(shape, axes)
+        if self.spacing is None:
+            return differences
+        if self.spacing.shape not in ((), (len(axes),)):
+            raise ValueError(
+                f"spacing has shape {self.spacing.shape}, but TV takes differences along {len(axes)} axes"
+            )
+        given = [axis % len(shape) for axis in self.axes or axes if axis % len(shape) in axes]
+        return differences.replace(spacing=jnp.broadcast_to(self.spacing, len(axes))[np.argsort(given)])
 
     def split(self, shape: Shape) -> Split:
         channels = () if self.channel_axis is None else as_axes(self.channel_axis, shape, "channel_axis")
@@ -59,7 +81,7 @@ class TV(Prior):
         if not axes:
             raise ValueError(f"channel_axis leaves TV no axis to take differences along, in shape {shape}")
         lengths = GroupNorms(per_group(self.weights, shape, channels), channels)
-        penalty = Penalty(lengths, Identity(shape), FiniteDifference(shape, axes))
+        penalty = Penalty(lengths, Identity(shape), self._differences(shape, axes))
         for bound in self.bounds or ():
             check_broadcasts(bound, shape, "bounds")
         return Split(None if self.bounds is None else BoundedMagnitudes(None, *self.bounds), (penalty,))

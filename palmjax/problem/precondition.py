@@ -1,53 +1,52 @@
-"""Preconditioning an explicit matrix, in ways that leave the problem the same.
+"""Preconditioning any operator, in ways that leave the problem the same.
 
-Columns are equilibrated when the prior is entrywise, by a change of variables. Rows are rotated onto the left
-singular vectors and scaled to about unit length; the fit takes up the scales, and no ℓ2 fit sees a rotation.
-Where that costs too much, the fit is ℓ1, or the matrix is spread over devices, rows are only scaled. Rows
-that are well conditioned already are left alone.
+A stored matrix is scaled and, for a fit that allows it, rotated onto its singular vectors. Any other operator
+is whitened: as it offers, or else along the few singular vectors that tower over the rest.
 """
 
-from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.blocks import power_of_two, safe_divide, scaled_norm
-from palmjax.core.dtypes import HIGHEST
-from palmjax.core.sharding import is_spread
-from palmjax.core.types import Scalar
+from palmjax.core.blocks import safe_divide, scaled_norm, weighted_mean
+from palmjax.core.dtypes import with_precision
+from palmjax.core.types import Numbers, Scalar
 from palmjax.fits.misfit import Misfit
-from palmjax.ops.algebra.matrix import Matrix
-from palmjax.ops.algebra.pointwise import Diagonal
-from palmjax.ops.analysis import ritz_values, safe_norm, with_margin
-from palmjax.ops.base import Columns, Operator, Unitary
+from palmjax.ops.algebra.whitening import Whitening
+from palmjax.ops.analysis import safe_norm
+from palmjax.ops.base import Bound, Columns, Operator
+from palmjax.problem.deflation import deflation
+from palmjax.problem.matrices import precondition_matrix
+from palmjax.problem.whitened import Whitened
 from palmjax.prox.split import Split
 
-_ALWAYS_ROTATE = 48  # rows; up to here the factorisation costs next to nothing
-_MOST_ROWS_IF_TALL = 256
-_MOST_ROWS = 4096
 _NORM_STEPS = 8  # few, since the solver shortens its steps if the estimate proves too small
-_WELL_CONDITIONED = 8.0
 
 
-class RowScaling(NamedTuple):
-    """The map ``scales · (rotation @ r)`` of the measurements, which the fit takes up exactly."""
+class Rows(NamedTuple):
+    """The map ``whitening(scales · rotation(r))`` of the measurements."""
 
     scales: Scalar = 1.0
     rotation: Operator | None = None
+    whitening: Whitening | None = None
 
     def apply(self, r: Array) -> Array:
-        return self.scales * (r if self.rotation is None else self.rotation.apply(r))
+        r = self.scales * (r if self.rotation is None else self.rotation.apply(r))
+        return r if self.whitening is None else self.whitening.apply(r)
 
     def multiplier_inward(self, y: Array) -> Array:
-        return (y if self.rotation is None else self.rotation.apply(y)) / self.scales
+        y = (y if self.rotation is None else self.rotation.apply(y)) / self.scales
+        return y if self.whitening is None else self.whitening.inverse(y)
 
     def multiplier_outward(self, y: Array) -> Array:
-        return self.scales * y if self.rotation is None else self.rotation.adjoint(self.scales * y)
+        y = self.scales * (y if self.whitening is None else self.whitening.adjoint(y))
+        return y if self.rotation is None else self.rotation.adjoint(y)
 
     def misfit(self, misfit: Misfit, unit: Array) -> Misfit:
         """``misfit`` as a function of the mapped residual, which is counted in ``unit``."""
-        return misfit.stretched(unit / self.scales)
+        misfit = misfit.stretched(unit / self.scales)
+        return misfit if self.whitening is None else Whitened(misfit, self.whitening)
 
 
 class Preconditioned(NamedTuple):
@@ -56,50 +55,21 @@ class Preconditioned(NamedTuple):
     A: Operator
     b: Array
     norm: Array
-    rows: RowScaling = RowScaling()
-    columns: Scalar = 1.0
+    rows: Rows
+    columns: Scalar
 
 
-def _row_scales(lengths: Array, floor: Array) -> Array:
-    """Rows that are zero but for rounding stay so."""
-    noise = 10 * jnp.finfo(lengths.dtype).eps
-    return jnp.where(lengths > noise, 1 / jnp.hypot(jnp.maximum(lengths, noise), floor), 1)
-
-
-def _rotated(A: Matrix) -> tuple[Array, Array]:
-    rows, columns = A.shape
-    core = jnp.nan_to_num(A.matrix)
-    if columns > rows:
-        core = jnp.linalg.qr(core.conj().T, mode="r").conj().T
-    rotation = jnp.linalg.svd(core)[0].conj().T
-    return rotation, jnp.matmul(rotation, A.matrix, precision=HIGHEST)
-
-
-def _condition(A: Matrix) -> tuple[Array, Array]:
-    """Whether the rows of ``A`` are well conditioned, and its norm."""
-    # One singular vector holds about 1/√m of a probe's length.
-    values = ritz_values(A.H, A.matrix.dtype, 20, unexplored=0.2 / A.shape[0] ** 0.5)
-    return values[-1] < _WELL_CONDITIONED * values[0], with_margin(values)
-
-
-class _Rotation(Unitary):
-    """A unitary matrix; or the identity, at no cost, if it is ``needless``."""
-
-    matrix: Array
-    needless: Array
+class _Centring(Operator):
+    """Takes away the mean."""
 
     def apply(self, x: Array) -> Array:
-        return lax.cond(self.needless, lambda: x, lambda: Matrix(self.matrix).apply(x))
+        return x - x.mean()
 
     def adjoint(self, y: Array) -> Array:
-        return lax.cond(self.needless, lambda: y, lambda: Matrix(self.matrix).adjoint(y))
+        return y - y.mean()
 
-
-def _rotate(A: Matrix, needless: Array) -> tuple[Operator, Matrix]:
-    """The rotation, and ``A`` after it."""
-    unused = jnp.zeros(A.out_shape * 2, A.matrix.dtype)
-    rotation, matrix = lax.cond(needless, lambda: (unused, A.matrix), lambda: _rotated(A))
-    return _Rotation(A.out_shape, A.out_shape, rotation, needless), A.replace(matrix=matrix)
+    def norm_bound(self) -> Bound:
+        return 1.0
 
 
 def _norm(A: Operator, b: Array) -> Array:
@@ -112,54 +82,36 @@ def _norm(A: Operator, b: Array) -> Array:
     return lax.cond(tight, lambda: bound, lambda: safe_norm(A, b.dtype, _NORM_STEPS))
 
 
+def whiten(A: Operator, b: Array, offered: tuple[Operator, Numbers] | None) -> tuple[Whitening, Array]:
+    """A whitening ``W`` of the rows of ``A``, and the norm of ``W A``."""
+    if offered is not None:
+        W = with_precision(lax.stop_gradient(Whitening(*offered)), b.dtype)
+        return W, safe_norm(W @ A, b.dtype, _NORM_STEPS)
+    if A.per_column is not None:  # every column has the same singular vectors
+        W, size = whiten(A.per_column, b[..., 0], A.per_column.whitening())
+        return Whitening(Columns(W.basis, b.shape[-1]), W.scales[..., None]), size
+    return deflation(A, b.dtype)
+
+
 def precondition(
     A: Operator, b: Array, misfit: Misfit, prior: Split, slope: Array, *, rows: bool
 ) -> Preconditioned:
-    """Scale the columns of a stored matrix and, if ``rows`` allows, rotate and scale its rows."""
-    found, estimate = A.last_matrix(), partial(_norm, b=b)
-    if found is None or b.ndim > 2:
-        return Preconditioned(A, b, estimate(A))
-    (matrix, rebuild, acts_on_unknown), (m, n) = found, found.matrix.shape
-
-    def per_row(scales: Array) -> Array:
-        return scales.reshape(-1, *(1,) * (b.ndim - 1))
-
-    def noise_floor() -> Array:
-        """The relative length below which a row holds more noise than signal, and is best left short."""
-        plain, data, fit = lax.stop_gradient((found.matrix, b, misfit))
-        adjoint = plain.adjoint if b.ndim == 1 else Columns(plain, b.shape[1]).adjoint
-        return jnp.minimum(fit.noise_share(data, slope, adjoint), 1).astype(b.real.dtype)
-
-    is_small = m <= max(_MOST_ROWS_IF_TALL, min(n, _MOST_ROWS))
-    rotatable = rows and misfit.isotropic and is_small and matrix.dense is not None
-    columns: Scalar = 1.0
-    direct = prior.direct if acts_on_unknown and not prior.penalties else None
-    # In a wide matrix, a rotation copes with unequal columns better than scaling does, unless x has bounds.
-    if direct is not None and direct.entrywise and (not rotatable or m > n or direct.has_bounds):
-        lengths = matrix.relative_lengths(0)
-        scales = 1 / power_of_two(2**0.5 * safe_divide(lengths, lengths.mean()))
-        matrix, columns = matrix.scale_columns(scales), per_row(scales)
-    if not (rows and misfit.stretches_by_entry):
-        return Preconditioned(rebuild(matrix), b, estimate(rebuild(matrix)), columns=columns)
-
-    rotation: Operator | None = None
-    fine, size = jnp.asarray(False), None
-    if rotatable:
-        matrix = cast(Matrix, matrix)
-        if m > _ALWAYS_ROTATE:
-            fine, size = _condition(matrix)
-        if not is_spread(matrix):  # the factorisation would gather it
-            rotation, matrix = _rotate(matrix, fine)
-            rotation = rotation if b.ndim == 1 else Columns(rotation, b.shape[1])
-    scales = lax.cond(
-        fine,
-        lambda: jnp.ones(m, b.real.dtype),
-        lambda: _row_scales(matrix.relative_lengths(1), noise_floor()),
+    """The same equations, better conditioned. Without ``rows``, only the columns are scaled."""
+    if (used := misfit.used_rows()) is not None:  # whatever a dropped row holds must not set the units
+        b = jnp.where(used, b, lax.stop_gradient(weighted_mean(b, used)))
+    scaled = precondition_matrix(A, b, misfit, prior, slope, rows=rows)
+    A, mapping = scaled.A, Rows(scaled.rows, scaled.rotation)
+    offered, is_balanced = (
+        A.whitening(),
+        A._is_balanced or scaled.rotation is not None or scaled.norm is not None,
     )
-    # These scales depend on b. Kept apart, they leave one matrix for a whole batch under vmap.
-    A, scaling = rebuild(Diagonal(scales) @ matrix), RowScaling(per_row(scales), rotation)
-    if size is None or not acts_on_unknown:
-        return Preconditioned(A, scaling.apply(b), estimate(A), scaling, columns)
-    return Preconditioned(
-        A, scaling.apply(b), lax.cond(fine, lambda: size, lambda: estimate(A)), scaling, columns
-    )
+    if misfit.ignores_offset:  # the step would otherwise have to find the offset, which is slow
+        A, b = _Centring(A.out_shape, A.out_shape) @ A, b - b.mean()
+    if rows and not is_balanced:
+        W, size = whiten(A, b, offered)
+        A, mapping = W @ A, mapping._replace(whitening=W)
+    elif scaled.norm is None:
+        size = _norm(A, mapping.apply(b))
+    else:
+        size = lax.cond(scaled.was_fine, lambda: scaled.norm, lambda: _norm(A, b))
+    return Preconditioned(A, mapping.apply(b), size, mapping, scaled.columns)

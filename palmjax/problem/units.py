@@ -16,7 +16,8 @@ from palmjax.fits.misfit import Misfit
 from palmjax.iteration.problem import Problem
 from palmjax.ops.base import Operator
 from palmjax.problem.assembly import PENALTY_SHARE, Harmonised, assemble
-from palmjax.problem.precondition import RowScaling, precondition
+from palmjax.problem.baseline import without_baseline
+from palmjax.problem.precondition import Rows, precondition
 from palmjax.prox.calculus import Rescaled
 from palmjax.prox.split import Split
 from palmjax.prox.terms import Term
@@ -38,22 +39,32 @@ class Units(NamedTuple):
     x: Array
     """The user's unknown is the solver's times this, once it has left the ``basis``."""
     basis: Operator | None
+    baseline: Array | None
+    """Then this is added."""
+    bounds: Term | None
     multipliers: Blocks
     """The user's multipliers are the solver's times these, once they have been through ``rows``."""
-    rows: RowScaling
+    rows: Rows
     data: Array
     """The user's residual is the solver's times this, likewise."""
     objective: Array
 
     def inward(self, point: Point) -> Point:
-        x, y = point.x / self.x, point.multipliers
+        x, y = (point.x if self.baseline is None else point.x - self.baseline) / self.x, point.multipliers
         if y is not None:
             y = Blocks(self.rows.multiplier_inward(y[0]), *y.parts[1:]) / self.multipliers
         return Point(x if self.basis is None else self.basis.apply(x), y, point.beta)
 
-    def outward(self, x: Array, y: Blocks) -> tuple[Array, Blocks]:
+    def change_outward(self, x: Array, y: Blocks) -> tuple[Array, Blocks]:
+        """The linear part of `outward`, for derivatives."""
         x, y = x if self.basis is None else self.basis.adjoint(x), y * self.multipliers
         return x * self.x, Blocks(self.rows.multiplier_outward(y[0]), *y.parts[1:])
+
+    def outward(self, x: Array, y: Blocks) -> tuple[Array, Blocks]:
+        x, y = self.change_outward(x, y)
+        if self.baseline is not None:  # adding it may round an entry to just beyond its bound
+            x = x + self.baseline if self.bounds is None else self.bounds.prox(x + self.baseline, 1.0)
+        return x, y
 
     def misfit(self, misfit: Misfit) -> Misfit:
         """The user's misfit as a function of the solver's residual."""
@@ -64,13 +75,22 @@ def _positive(value: Scalar, dtype: DTypeLike) -> Array:
     return lax.stop_gradient(jnp.where(value == 0, 1, value).astype(dtype))
 
 
-def normalise(posed: Harmonised, *, precondition_rows: bool = True) -> tuple[Problem, Units]:
-    """The same problem in the solver's units. The scales are constants as far as derivatives go."""
-    real, misfit, (direct, penalties) = posed.b.real.dtype, posed.misfit, posed.prior
-    slope = _positive(sum(f.slope() for f in posed.prior.terms if f.knows("slope")), real)
-    A, b, size, rows, columns = precondition(
-        posed.A, posed.b, misfit, posed.prior, slope, rows=precondition_rows
-    )
+def prior_slope(posed: Harmonised) -> Array:
+    """The typical size of an entry of the prior's subgradient; 1 if that is unknown."""
+    return _positive(sum(f.slope() for f in posed.prior.terms if f.knows("slope")), posed.b.real.dtype)
+
+
+def normalise(
+    posed: Harmonised, misfit: Misfit | None = None, *, precondition_rows: bool = True
+) -> tuple[Problem, Units]:
+    """The same problem in the solver's units. The scales are constants as far as derivatives go.
+
+    A ``misfit`` takes the place of the problem's own. `Units.misfit` converts others of the same structure.
+    """
+    real, misfit = posed.b.real.dtype, misfit or posed.misfit
+    b, (direct, penalties), baseline = without_baseline(posed)
+    slope = prior_slope(posed)
+    A, b, size, rows, columns = precondition(posed.A, b, misfit, posed.prior, slope, rows=precondition_rows)
     gain = _positive(size, real)
     b = b / gain
     unit = power_of_two(lax.stop_gradient(scaled_norm(b)) / b.size**0.5)
@@ -88,5 +108,6 @@ def normalise(posed: Harmonised, *, precondition_rows: bool = True) -> tuple[Pro
     A = (A if basis is None else A @ basis.H) * (1 / gain)
     problem = assemble(A, b / unit, misfit, prior, posed.x_dtype, PENALTY_SHARE)
     multipliers = Blocks(slope / gain, *(slope * c for c in problem.A.scales))
-    units = Units(unit * columns, basis, multipliers, rows, gain * unit, slope * unit)
+    bounds = None if baseline is None else lax.stop_gradient(posed.prior.direct)
+    units = Units(unit * columns, basis, baseline, bounds, multipliers, rows, gain * unit, slope * unit)
     return problem.with_misfit(units.misfit(misfit)), units

@@ -65,6 +65,10 @@ class Rescaled(Derived[PyTree]):
         bound, rest = self.f.support(u / self.unit)
         return bound, rest * self.unit
 
+    def shifted(self, origin: Array) -> Term | None:
+        moved = self.f.shifted(self.unit * origin)
+        return moved and self.replace(f=moved)
+
     def without_basis(self) -> tuple[Term, Operator | None]:
         g, W = self.f.without_basis()
         return self.replace(f=g), W

@@ -104,6 +104,10 @@ class BoundedMagnitudes(Term[Array]):
     def slope(self) -> Scalar:
         return self._weights.mean()
 
+    def shifted(self, origin: Array) -> Term | None:
+        moved = self.replace(lower=self.lower - origin, upper=self.upper - origin)
+        return moved if self.weights is None else None
+
     def support(self, u: Array) -> tuple[Scalar, Array]:
         lower, _, upper = self._finite_bounds()
         rest = self._unbounded_part(u)

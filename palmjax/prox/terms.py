@@ -3,6 +3,8 @@
 from abc import abstractmethod
 from typing import Generic, Literal, TypeVar
 
+from jax import Array
+
 from palmjax.core.blocks import Vector
 from palmjax.core.pytree import Pytree
 from palmjax.core.types import Flag, Scalar
@@ -80,6 +82,10 @@ class Term(Pytree, Generic[V]):
     def has_bounds(self) -> bool:
         """Whether it keeps the entries within bounds."""
         return False
+
+    def shifted(self, origin: Array) -> "Term | None":
+        """``f(origin + x)`` for a real constant, if ``f`` only constrains and so can be moved exactly."""
+        return None
 
     def without_basis(self) -> "tuple[Term, Operator | None]":
         """``g`` and a unitary ``W`` with ``f(x) = g(Wx)``; or itself and None."""

@@ -1,5 +1,7 @@
 """`solve`: from a user's arguments to a certified answer."""
 
+import warnings
+
 from palmjax.core.types import Numbers
 from palmjax.fits.base import Fit
 from palmjax.ops.algebra.foreign import OperatorLike
@@ -9,6 +11,8 @@ from palmjax.problem.units import Point
 from palmjax.solver.minimise import minimise
 from palmjax.solver.settings import check_settings
 from palmjax.solver.solution import Solution, warn_unless_converged
+from palmjax.tuning.holdout import by_holdout
+from palmjax.tuning.report import ModelWarning, mismatch
 
 
 def solve(
@@ -43,6 +47,7 @@ def solve(
         b: The measurements, real or complex. With one more axis, at the end, it holds several right-hand
             sides of one joint problem; for independent ones use ``jax.vmap``.
         mu: The weight of the prior against the fit, which by default is the squared residual.
+            ``"auto"`` takes the one that best predicts held-out measurements; derivatives hold it fixed.
         delta: The radius of the residual.
         nu: The weight of the prior against an ℓ1 residual.
         fit: The model of the noise: one of `palmjax.fits`, or your own.
@@ -54,6 +59,7 @@ def solve(
 
     Warns:
         ConvergenceWarning: If, on concrete values, the solve ends without its certificate.
+        ModelWarning: If ``mu="auto"`` finds that no μ predicts much.
 
     >>> import palmjax as pj
     >>> sol = pj.solve([[1, 0, 1], [0, 1, 1]], [2, 2])
@@ -65,4 +71,9 @@ def solve(
     start = x0.point if isinstance(x0, Solution) else None
     if (x := as_start(x0.x if isinstance(x0, Solution) else x0, problem.A.in_shape, "x0")) is not None:
         start = Point(x) if start is None else start._replace(x=x)
-    return warn_unless_converged(minimise(problem, settings, start))
+    if problem.mu is not None or problem.fit.is_constraint:
+        return warn_unless_converged(minimise(problem, settings, start))
+    solution = warn_unless_converged(minimise(problem, settings, start, search=by_holdout))
+    if message := mismatch(solution.holdout):
+        warnings.warn(message, ModelWarning, stacklevel=2)
+    return solution

@@ -17,30 +17,39 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from palmjax.core.blocks import dot, norm, safe_divide
-from palmjax.iteration.step import Iterate
+from palmjax.core.blocks import Blocks, dot, norm, safe_divide
+from palmjax.fits.misfit import Misfit
 
 OPENING = 80
 """Steps."""
 
 
+class Carried(NamedTuple):
+    """An `Iterate` without its finite differences; and the last residual, if the misfit lags."""
+
+    x: Array
+    Ax: Blocks
+    y: Blocks
+    r: Array | None
+
+
 class Epoch(NamedTuple):
     """The stretch since the last restart."""
 
-    anchor: Iterate
+    anchor: Carried
     steps: Array
     first_residual: Array
     last_residual: Array
 
 
 def mix(
-    z: Iterate,
-    Tz: Iterate,
-    anchor: Iterate,
+    z: Carried,
+    Tz: Carried,
+    anchor: Carried,
     steps: Array,
     opening: Array | bool = False,
     relaxation: float = 2,
-) -> Iterate:
+) -> Carried:
     """The next point, ``steps`` into an epoch. The opening has its own ``relaxation``, and no anchor."""
     real = z.x.real.dtype
     # A gentler start than Halpern's 1/2 suits short epochs.
@@ -49,17 +58,26 @@ def mix(
     return jax.tree.map(lambda z, Tz, z0: (1 - pull - new) * z + new * Tz + pull * z0, z, Tz, anchor)
 
 
-def follow_curvature(z: Iterate, Tz: Iterate, tau: Array, safe: Array) -> Array:
+def follow_curvature(z: Carried, Tz: Carried, tau: Array, safe: Array) -> Array:
     """The longest ``τ`` that the step from ``z`` to ``Tz`` allows, within a modest growth."""
     dx, dAx = Tz.x - z.x, Tz.Ax - z.Ax
     allowed = safe_divide(dot(dx, dx), dot(dAx, dAx), jnp.inf)
     return jnp.clip(jnp.minimum(1.3 * tau, allowed), safe / 2, 30 * safe)
 
 
-def rebalance(anchor: Iterate, z: Iterate, beta: Array, tau: Array, iterations: Array) -> Array:
+def primal_distance(misfit: Misfit, old: Carried, new: Carried, tau: Array) -> Array:
+    """``‖Δx‖``. A residual that lags is a primal variable too; unseen, it would drive β up and lag further."""
+    if old.r is None or new.r is None:
+        return norm(new.x - old.x)
+    return jnp.hypot(norm(new.x - old.x), jnp.sqrt(tau) * misfit.lag_length(new.r - old.r))
+
+
+def rebalance(
+    misfit: Misfit, anchor: Carried, z: Carried, beta: Array, tau: Array, iterations: Array
+) -> Array:
     """Move ``β``, in logarithm, towards ``√τ‖Δy‖/‖Δx‖`` over the epoch. Rounding sets a floor on both."""
     noise = 10 * jnp.finfo(beta.dtype).eps
-    dx = norm(z.x - anchor.x) + noise * norm(z.x)
+    dx = primal_distance(misfit, anchor, z, tau) + noise * norm(z.x)
     dy = norm(z.y - anchor.y) + noise * norm(z.y)
     change = safe_divide(jnp.sqrt(tau) * dy, beta * dx, jnp.where(dy > 0, jnp.inf, 1))
     left = jnp.maximum(1 - iterations.astype(beta.dtype) / OPENING, 0)

@@ -28,6 +28,8 @@ class Evidence(NamedTuple):
     Au: Array
     dual_error: Array
     """A bound on the distance from ``Aᴴu`` to the prior's subgradients at ``x``."""
+    lag_error: Scalar
+    """A bound on what it costs that ``u`` is not quite a subgradient at ``r``, if the misfit lags."""
     size: Array
     """A guess at the length of the solution."""
 
@@ -49,7 +51,9 @@ def gather_evidence(
     b, (r, g) = problem.b, byproducts
     u = old.y - beta * (old.Ax + r - b)
     size = jnp.maximum(norm(new.x), norm(b[0]))
-    return Evidence(new.x, b - new.Ax, r, u, -beta * g, beta / tau * norm(new.x - old.x), size)
+    residual, dual_error = b - new.Ax, beta / tau * norm(new.x - old.x)
+    lag_error = beta * problem.misfit.lag_error(r[0], residual[0])
+    return Evidence(new.x, residual, r, u, -beta * g, dual_error, lag_error, size)
 
 
 def _has_closed_form(f: Term) -> bool:
@@ -63,7 +67,8 @@ def _duality_gap(problem: Problem, e: Evidence, primal: Array) -> Array:
     u, Au = Blocks(e.u, e.Au) / reduce(
         jnp.maximum, [1.0, *(f.gauge(v) for f, v in pairs if f.knows("gauge"))]
     )
-    return jnp.abs(primal - (dot(b, u) - fit.conjugate(u) - prior.conjugate(Au)))
+    dual = dot(b, u) - fit.conjugate(u) - prior.conjugate(Au)
+    return jnp.abs(primal - dual) + problem.misfit.flat_error(u[0], e.residual[0])
 
 
 def _slack(f: Term, u: PyTree, r: PyTree, residual: PyTree) -> Scalar:
@@ -78,7 +83,7 @@ def _slack(f: Term, u: PyTree, r: PyTree, residual: PyTree) -> Scalar:
 
 def _residual_gap(problem: Problem, e: Evidence) -> Array:
     """Where no scaling can, the optimality residuals bound the gap, given the size of the solution."""
-    return sum(map(_slack, problem.fit.parts, e.u, e.r, e.residual)) + e.dual_error * e.size
+    return sum(map(_slack, problem.fit.parts, e.u, e.r, e.residual)) + e.lag_error + e.dual_error * e.size
 
 
 def _relative(gap: Array, size: Array) -> Array:

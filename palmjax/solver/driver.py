@@ -12,7 +12,16 @@ from palmjax.iteration.step import Iterate, step
 from palmjax.problem.assembly import PENALTY_SHARE
 from palmjax.problem.units import Point
 from palmjax.prox.terms import CLOSED_FORM
-from palmjax.solver.acceleration import OPENING, Epoch, follow_curvature, is_due, mix, rebalance
+from palmjax.solver.acceleration import (
+    OPENING,
+    Carried,
+    Epoch,
+    follow_curvature,
+    is_due,
+    mix,
+    primal_distance,
+    rebalance,
+)
 from palmjax.solver.batching import least_of_batch
 from palmjax.solver.certificate import Certificate, certify, gather_evidence
 from palmjax.solver.settings import Settings
@@ -24,7 +33,7 @@ _RUNNING = -1
 class Run(NamedTuple):
     """The state of the loop. ``point`` holds the last ``x`` and multipliers that were certified."""
 
-    z: Iterate
+    z: Carried
     epoch: Epoch
     beta: Array
     tau: Array
@@ -38,16 +47,26 @@ class Run(NamedTuple):
     history: Array | None
 
 
-def _take_steps(problem: Problem, run: Run, count: Array) -> tuple[Iterate, Array]:
-    """``count`` accelerated steps, and the next ``τ``. ``Ax`` is carried without its finite differences."""
+def _unpack(problem: Problem, z: Carried) -> tuple[Problem, Iterate]:
+    """The arguments of the step."""
+    problem = problem if z.r is None else problem.with_misfit(problem.misfit.after(z.r))
+    return problem, Iterate(z.x, problem.A.recall(z.x, z.Ax), z.y)
+
+
+def _pack(problem: Problem, iterate: Iterate, r: Array) -> Carried:
+    return Carried(iterate.x, problem.A.forget(iterate.Ax), iterate.y, r if problem.misfit.lags else None)
+
+
+def _take_steps(problem: Problem, run: Run, count: Array) -> tuple[Carried, Array]:
+    """``count`` accelerated steps, and the next ``τ``."""
     A, (anchor, steps, *_), opening = problem.A, run.epoch, run.iterations < OPENING
     # A τ that follows the curvature leaves less room to over-relax.
     relaxation = 1.8 if A.penalties else 1.3
 
-    def accelerate(taken: Array, carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+    def accelerate(taken: Array, carry: tuple[Carried, Array]) -> tuple[Carried, Array]:
         z, tau = carry
-        Tz, _ = step(problem, z._replace(Ax=A.recall(z.x, z.Ax)), run.beta, tau, 1.0)
-        Tz = Tz._replace(Ax=A.forget(Tz.Ax))
+        new, (r, _) = step(*_unpack(problem, z), run.beta, tau, 1.0)
+        Tz = _pack(problem, new, r[0])
         if not A.penalties:  # with them, x is not sparse, and meets the full curvature
             tau = jnp.where(opening, follow_curvature(z, Tz, tau, run.safe_tau), tau)
         return mix(z, Tz, anchor, steps + taken, opening, relaxation), tau
@@ -64,21 +83,22 @@ def _first_status(ends: dict[Status, Array | bool]) -> Array:
 
 def _advance(problem: Problem, run: Run, settings: Settings) -> Run:
     """Take a chunk of steps, certify the last, and restart if it is time."""
-    A, beta = problem.A, run.beta
+    beta = run.beta
     # The items of a batch that still run have all taken the same steps, and so have the fewest left.
     chunk = least_of_batch(jnp.minimum(settings.max_iter - run.iterations, settings.every).astype(jnp.int32))
     eps, iterations = jnp.finfo(beta.dtype).eps, run.iterations + chunk
     z, tau = _take_steps(problem, run, chunk - 1)
-    old = z._replace(Ax=A.recall(z.x, z.Ax))
+    problem, old = _unpack(problem, z)
     new, byproducts = step(problem, old, beta, tau, 1.0)
     evidence = gather_evidence(problem, old, new, byproducts, beta, tau)
     certificate = certify(problem, evidence, jnp.asarray(settings.tol))
 
-    def size(x: Array, y: Blocks) -> Array:
-        return jnp.sqrt(beta / tau * dot(x, x) + dot(y, y) / beta)
+    def size(primal: Array, y: Blocks) -> Array:
+        return jnp.sqrt(beta / tau * primal**2 + dot(y, y) / beta)
 
-    residual = size(new.x - old.x, new.y - old.y)
-    only_rounding = residual <= 30 * eps * size(new.x, new.y)
+    Tz = _pack(problem, new, byproducts.r[0])
+    residual = size(primal_distance(problem.misfit, z, Tz, tau), new.y - old.y)
+    only_rounding = residual <= 30 * eps * size(norm(new.x), new.y)
     # The multiplier's rounding error grows with β. If that is what holds the gap open, a lower β closes it.
     too_stiff = only_rounding & (certificate.gap > 10 * certificate.violation) & (beta > 2)
     # An estimated norm may be too small. A step that shows it shortens τ.
@@ -100,11 +120,11 @@ def _advance(problem: Problem, run: Run, settings: Settings) -> Run:
         }
     )
 
-    Tz, epoch = new._replace(Ax=A.forget(new.Ax)), run.epoch._replace(steps=run.epoch.steps + chunk)
+    epoch = run.epoch._replace(steps=run.epoch.steps + chunk)
     restart = is_due(epoch, residual, iterations) | too_stiff | (stretch > 1)
     safe_tau = jnp.where(stretch > 1, 0.95 * run.safe_tau / stretch, run.safe_tau)
     next_tau = jnp.where((iterations < OPENING) & (stretch <= 1), tau, safe_tau)
-    balanced = rebalance(epoch.anchor, new, beta, tau, iterations) * next_tau / tau
+    balanced = rebalance(problem.misfit, epoch.anchor, Tz, beta, tau, iterations) * next_tau / tau
     entry = jnp.stack([iterations.astype(beta.dtype), certificate.gap, certificate.violation])
     return Run(
         z=select(restart, Tz, mix(z, Tz, epoch.anchor, epoch.steps - 1)),
@@ -142,13 +162,16 @@ def drive(problem: Problem, x_dtype: jnp.dtype, settings: Settings, start: Point
     A, b = problem.A, problem.b
     real = b[0].real.dtype
     zero, infinity, count = jnp.zeros((), real), jnp.full((), jnp.inf, real), jnp.int32(0)
-    (x, Ax), y = problem.start_at(None, x_dtype), zeros_like(b)
+    (x, Ax), y, r = problem.start_at(None, x_dtype), zeros_like(b), jnp.zeros_like(b[0])
     done, u = _zero_is_optimal(problem)
     point, beta = (x, u), safe_divide(2, jnp.abs(b[0]).mean(), 1).astype(real)
     if start is not None:
         (x, Ax), y = problem.start_at(start.x, x_dtype), start.multipliers or y
+        r = jnp.where(
+            start.beta > 0, b[0] - Ax[0], 0
+        )  # only a solution's residual is a better guess than zero
         beta = jnp.where(start.beta > 0, jnp.clip(start.beta, beta, 1000 * beta), beta)  # too low is costly
-    z = Iterate(x, A.forget(Ax), y)
+    z = _pack(problem, Iterate(x, Ax, y), r)
     tau = jnp.asarray(0.99 / (1 + PENALTY_SHARE * bool(A.penalties)), real)
     run = Run(
         z=z,

@@ -67,4 +67,4 @@ def tangent(posed: Harmonised, change: Harmonised, point: Point, settings: Setti
     # JAX can transpose the solve only if every part of its right-hand side depends on the change.
     side += 0 * sum(leaf.ravel()[0].real for leaf in jax.tree.leaves(side))
     p, q = lax.custom_linear_solve(system, side, solve, lambda _, v: _conjugate(solve(_, _conjugate(v))))
-    return units.outward(e + P(p), (G(q) - f) / t)
+    return units.change_outward(e + P(p), (G(q) - f) / t)

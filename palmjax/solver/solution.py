@@ -83,6 +83,8 @@ class Solution(Pytree):
         residual: ``‖Ax − b‖₂``.
         history: On request, the rows ``(iterations, gap, violation)`` of each check, and NaN after the last.
         mu: The weight of the prior, as given or as chosen; None if the fit is a constraint.
+        holdout: With ``mu="auto"``, the error in predicting unseen measurements, over their spread.
+        noise: With ``mu="auto"``, an estimate of the standard deviation of the noise.
     """
 
     x: Array
@@ -96,6 +98,8 @@ class Solution(Pytree):
     mu: Array | None
     multipliers: Blocks
     beta: Array
+    holdout: Array | None = None
+    noise: Array | None = None
 
     @property
     def point(self) -> Point:

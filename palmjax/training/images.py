@@ -17,7 +17,7 @@ from palmjax.training.history import History
 from palmjax.training.loop import Dataset, fit
 from palmjax.training.optimizer import default_optimizer
 from palmjax.training.patches import batches
-from palmjax.training.progress import Report
+from palmjax.training.progress import OnStep
 from palmjax.unrolled.network import Unrolled
 from palmjax.unrolled.scope import Scope
 
@@ -70,7 +70,7 @@ def train_on_images(
     optimizer: optax.GradientTransformation | None = None,
     seed: int = 0,
     checkpoint: Checkpoint | None = None,
-    progress: bool | Report | None = None,
+    progress: bool | OnStep | None = None,
 ) -> tuple[Unrolled, History]:
     """Train on patches of grey or colour images, each with a new operator and a ratio within ``ratios``.
 

@@ -27,7 +27,7 @@ from palmjax.parallel.mapping import spread
 from palmjax.parallel.placement import Devices, all_devices, fetch, replicate
 from palmjax.parallel.processes import check_agreement
 from palmjax.training.history import History
-from palmjax.training.progress import Report, reporting
+from palmjax.training.progress import OnStep, reporting
 from palmjax.unrolled.network import Unrolled
 
 Loss = Callable[[Array, Array], Array]
@@ -109,7 +109,7 @@ def fit(
     steps: int,
     optimizer: optax.GradientTransformation,
     checkpoint: Checkpoint | None = None,
-    progress: bool | Report | None = None,
+    progress: bool | OnStep | None = None,
 ) -> tuple[Unrolled, History]:
     """Take ``steps`` steps, or those that the checkpoint lacks, and return the best network."""
     net = net.replace(scope=None)

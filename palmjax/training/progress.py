@@ -8,12 +8,12 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from palmjax.parallel.processes import is_leader
 
-Report = Callable[[int, float], None]
+OnStep = Callable[[int, float], None]
 """Called after each step, with the number of steps done and the latest validation loss."""
 
 
 @contextmanager
-def reporting(progress: bool | Report | None, steps: int, done: int) -> Iterator[Report]:
+def reporting(progress: bool | OnStep | None, steps: int, done: int) -> Iterator[OnStep]:
     """``progress`` itself if it is a function; else the leader's bar on stderr, for None only if watched."""
     if callable(progress):
         yield progress

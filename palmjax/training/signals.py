@@ -24,7 +24,7 @@ from palmjax.training.examples import as_examples
 from palmjax.training.history import History
 from palmjax.training.loop import Batch, Dataset, Loss, TrainingWarning, fit
 from palmjax.training.optimizer import default_optimizer
-from palmjax.training.progress import Report
+from palmjax.training.progress import OnStep
 from palmjax.unrolled.network import Unrolled
 from palmjax.unrolled.scope import Scope
 
@@ -81,7 +81,7 @@ def train(
     loss: Loss = nmse,
     seed: int = 0,
     checkpoint: Checkpoint | None = None,
-    progress: bool | Report | None = None,
+    progress: bool | OnStep | None = None,
 ) -> tuple[Unrolled, History]:
     """Train a network to recover signals ``x`` from ``A @ x``.
 

@@ -10,6 +10,7 @@ spectra: noise is white, whereas texture fades towards fine scales. So the rule 
 which is proportional to the scale of the image. It assumes orthonormal rows.
 """
 
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from palmjax.core.blocks import safe_divide, safe_sqrt, squared
+from palmjax.core.blocks import root_mean_square, safe_divide, safe_sqrt, squared
 from palmjax.core.types import PyTree
 from palmjax.fits.squares import Squares
 from palmjax.problem.arguments import InverseProblem
@@ -112,19 +113,24 @@ def judge_pilot(problem: InverseProblem, pilot: Array) -> PilotStatistics:
 
 def solve_by_pilot(problem: InverseProblem, white: Array, settings: Settings) -> tuple[Solution, Array]:
     """The solution at the rule's μ, which derivatives hold fixed, and the pilot."""
+    fixed, first = lax.stop_gradient(problem), pilot_problem(problem, white)
 
     def solve(parameters: PyTree, start: Point | None) -> Solution:
         fit, mu, limits = parameters
-        return minimise(problem._replace(fit=fit, mu=mu), limits, start)
+        solution = minimise(problem._replace(fit=fit, mu=mu), limits, start)
+        return solution.replace(holdout=judge_pilot(fixed, lax.stop_gradient(solution.x)).error)
 
     def revise(pilot: Array) -> PyTree:
-        mu = best_mu(judge_pilot(*lax.stop_gradient((problem, pilot)))) - _IDLE_MU * white
+        mu = best_mu(judge_pilot(fixed, lax.stop_gradient(pilot))) - _IDLE_MU * white
         return Squares(jnp.ones(problem.b.shape, white.dtype)), jnp.maximum(mu, least_mu(white)), settings
 
     tol, max_iter = jnp.full_like(settings.tol, PILOT_TOLERANCE), jnp.minimum(settings.max_iter, PILOT_STEPS)
-    first = pilot_problem(problem, white)
     solutions = in_rounds(
         solve, revise, (first.fit, first.mu, settings.replace(tol=tol, max_iter=max_iter)), 2
     )
-    last = jax.tree.map(lambda field: field[-1], solutions)
-    return last.replace(iterations=solutions.iterations.sum()), solutions.x[0]
+    pilot, last = (jax.tree.map(itemgetter(index), solutions) for index in range(2))
+    return last.replace(
+        iterations=solutions.iterations.sum(),
+        holdout=safe_divide(pilot.holdout, root_mean_square(fixed.b - fixed.b.mean())),
+        noise=jnp.sqrt(pilot.holdout) * jnp.sqrt(lax.stop_gradient(last.residual) / fixed.b.size**0.5),
+    ), pilot.x

@@ -52,6 +52,10 @@ class Real(Operator):
     def _keeps_entries(self) -> bool:
         return True
 
+    @property
+    def _is_balanced(self) -> bool:
+        return True
+
     def norm_bound(self) -> Bound:
         return 1.0
 
@@ -96,6 +100,10 @@ class Diagonal(Operator):
 
     def norm_bound(self) -> Bound:
         return jnp.sqrt(self._fold(squared(self._times(self.diagonal, jnp.ones((), jnp.float32)))).max())
+
+    @property
+    def _is_balanced(self) -> bool:
+        return True
 
 
 class Signs(Diagonal, Unitary):

@@ -42,6 +42,10 @@ class VerticalStack(Operator):
         bounds = [bound for part in self.parts if (bound := part.norm_bound()) is not None]
         return sum(bound**2 for bound in bounds) ** 0.5 if len(bounds) == len(self.parts) else None
 
+    @property
+    def _is_balanced(self) -> bool:
+        return all(part._is_balanced for part in self.parts)
+
 
 def vstack(operators: Sequence[Any]) -> Operator:
     """``[A; B]``: the outputs are joined along their first axis, or flattened if their other axes differ."""
@@ -85,6 +89,10 @@ class Blend(Operator):
 
     def norm_bound(self) -> Bound:
         return math.hypot(*self.weights)
+
+    @property
+    def _is_balanced(self) -> bool:
+        return True
 
 
 class Segment(Operator):

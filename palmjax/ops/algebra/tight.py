@@ -20,3 +20,7 @@ class Tight(Wrapper):
     @property
     def norm_is_exact(self) -> bool:
         return True
+
+    @property
+    def _is_balanced(self) -> bool:
+        return True

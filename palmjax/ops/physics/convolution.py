@@ -1,66 +1,111 @@
 """Blur."""
 
 import math
-from typing import Any
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
+from scipy.fft import next_fast_len
 
 from palmjax.core.checks import as_finite, as_shape
 from palmjax.core.pytree import static
-from palmjax.core.types import ShapeLike
-from palmjax.ops.base import Bound, Operator
+from palmjax.core.types import Numbers, Shape, ShapeLike
+from palmjax.ops.base import Bound, Operator, Recipe
+from palmjax.ops.transforms.dct import DCT
 from palmjax.ops.transforms.fourier import fft
+
+_MODES = ("wrap", "constant", "valid")
 
 
 class Convolution(Operator):
-    """Convolution with ``kernel`` over the leading axes of ``shape``; the output has the same shape.
+    """Convolution with ``kernel`` over the leading axes of ``shape``.
 
     Args:
         kernel: Its centre is at index ``size // 2`` along each axis, as in ``scipy.ndimage.convolve``.
         shape: The shape of the input. Further axes, such as colour, are filtered alike.
-        mode: ``"wrap"`` for a periodic input, or ``"constant"`` for one that is zero outside.
+        mode: ``"wrap"`` for a periodic input, or ``"constant"`` for one that is zero outside; the output
+            then has the same shape. ``"valid"`` assumes nothing about the border: as in
+            ``scipy.signal.convolve``, the output is shorter than the input by the kernel's size less 1.
+
+    >>> import palmjax as pj
+    >>> (pj.ops.Convolution([1, 1], 4, mode="valid") @ [1, 2, 4, 8]).round(3).tolist()
+    [3.0, 6.0, 12.0]
     """
 
     kernel: Array
     mode: str = static()
 
-    def __init__(self, kernel: Any, shape: ShapeLike, mode: str = "wrap") -> None:
+    def __init__(self, kernel: Numbers, shape: ShapeLike, mode: str = "wrap") -> None:
         kernel, shape = as_finite(kernel, "kernel"), as_shape(shape)
-        if mode not in ("wrap", "constant"):
-            raise ValueError(f"mode must be 'wrap' or 'constant', not {mode!r}")
-        fits = all(0 < taps <= size for taps, size in zip(kernel.shape, shape, strict=False))
-        if not (fits and 0 < kernel.ndim <= len(shape)):
-            raise ValueError(f"a kernel of shape {kernel.shape} does not fit an input of shape {shape}")
-        self._set(in_shape=shape, out_shape=shape, kernel=kernel, mode=mode)
+        if mode not in _MODES:
+            raise ValueError(f"mode must be 'wrap', 'constant' or 'valid', not {mode!r}")
+        misfit = f"a kernel of shape {kernel.shape} does not fit an input of shape {shape}"
+        if not (0 < kernel.ndim <= len(shape) and kernel.size):
+            raise ValueError(misfit)
+        spare = [size - taps for taps, size in zip(kernel.shape, shape, strict=False)]
+        if min(spare) < 0:
+            raise ValueError(f"{misfit}: the kernel is larger than the picture")
+        out_shape = (*(size + 1 for size in spare), *shape[len(spare) :]) if mode == "valid" else shape
+        self._set(in_shape=shape, out_shape=out_shape, kernel=kernel, mode=mode)
 
-    def _response(self, dtype: DTypeLike) -> Array:
-        """The frequency response, on a grid with room for the kernel's overhang unless it wraps."""
-        taps, axes = self.kernel.shape, tuple(range(self.kernel.ndim))
-        grid = [
-            n + (k // 2 if self.mode == "constant" else 0) for n, k in zip(self.in_shape, taps, strict=False)
-        ]
-        kernel = jnp.pad(self.kernel, [(0, n - k) for n, k in zip(grid, taps, strict=True)])
-        kernel = jnp.roll(kernel, [-(k // 2) for k in taps], axes).astype(jnp.result_type(kernel, dtype))
-        response = fft(kernel, axes) * math.sqrt(kernel.size)
-        return response.reshape(response.shape + (1,) * (len(self.in_shape) - len(axes)))
+    @property
+    def _grid(self) -> Shape:
+        """The size of the FFT: unless the input wraps, a fast one on which nothing that is kept does."""
+        sizes = self.in_shape[: self.kernel.ndim]
+        if self.mode == "wrap":
+            return sizes
+        overhang = [taps // 2 * (self.mode == "constant") for taps in self.kernel.shape]
+        return tuple(
+            next_fast_len(size + more, real=True) for size, more in zip(sizes, overhang, strict=True)
+        )
 
-    def _filter(self, x: Array, response: Array) -> Array:
-        axes = tuple(range(self.kernel.ndim))
-        padded = jnp.pad(x, [(0, max(n - size, 0)) for n, size in zip(response.shape, x.shape, strict=True)])
-        y = fft(response * fft(padded, axes), axes, inverse=True)[tuple(map(slice, x.shape))]
-        return y if jnp.iscomplexobj(x) or jnp.iscomplexobj(self.kernel) else y.real
+    def _placed_kernel(self) -> Array:
+        """The kernel on the grid, rolled so that the output starts at index 0."""
+        taps = self.kernel.shape
+        kernel = jnp.pad(self.kernel, [(0, size - k) for size, k in zip(self._grid, taps, strict=True)])
+        shifts = [1 - k if self.mode == "valid" else -(k // 2) for k in taps]
+        return jnp.roll(kernel, shifts, tuple(range(kernel.ndim)))
+
+    def _filter(self, x: Array, shape: Shape, *, adjoint: bool) -> Array:
+        dtype, grid, axes = jnp.result_type(x, self.kernel), self._grid, tuple(range(self.kernel.ndim))
+        is_real = not jnp.issubdtype(dtype, jnp.complexfloating)
+        kernel, x = self._placed_kernel().astype(dtype), x.astype(dtype)
+        x = jnp.pad(
+            x,
+            [(0, size - n) for size, n in zip(grid, x.shape, strict=False)] + [(0, 0)] * (x.ndim - len(grid)),
+        )
+        halves = is_real and len(axes) <= 3  # the most axes of XLA's real FFT
+        transform = partial(jnp.fft.rfftn if halves else fft, axes=axes)
+        response = transform(kernel) if halves else transform(kernel) * math.sqrt(kernel.size)
+        response = jnp.expand_dims(response.conj() if adjoint else response, range(len(axes), x.ndim))
+        product = response * transform(x)
+        y = jnp.fft.irfftn(product, grid, axes) if halves else fft(product, axes, inverse=True)
+        return (y.real if is_real else y)[tuple(map(slice, shape))]
 
     def apply(self, x: Array) -> Array:
-        return self._filter(x, self._response(x.dtype))
+        return self._filter(x, self.out_shape, adjoint=False)
 
     def adjoint(self, y: Array) -> Array:
-        return self._filter(y, self._response(y.dtype).conj())
+        return self._filter(y, self.in_shape, adjoint=True)
 
     @property
     def norm_is_exact(self) -> bool:
         return self.mode == "wrap"
 
     def norm_bound(self) -> Bound:
-        return jnp.abs(self._response(self.kernel.dtype)).max()
+        kernel = self._placed_kernel()
+        return jnp.abs(fft(kernel, tuple(range(kernel.ndim)))).max() * math.sqrt(kernel.size)
+
+    def whitening(self) -> tuple[Operator, Numbers] | None:
+        import os
+
+        if not os.environ.get("FLOOR"):
+            return None
+        h, w = self.out_shape[:2]
+        H = jnp.abs(jnp.fft.fft2(self.kernel, (2 * h, 2 * w))) ** 2
+        H = jnp.sqrt((H[:h, :w] + jnp.roll(H[::-1], 1, 0)[:h, :w]) / 2)
+        floor = float(os.environ["FLOOR"]) * H.max()
+        return DCT(self.out_shape, (0, 1)), floor / jnp.hypot(H, floor)
+
+    def recipe(self) -> Recipe:
+        return Recipe("convolution", {"kernel": self.kernel, "mode": self.mode})

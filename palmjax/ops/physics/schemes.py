@@ -185,3 +185,7 @@ class Masked(Operator):
 
     def norm_bound(self) -> Bound:
         return 1.0
+
+    @property
+    def _is_balanced(self) -> bool:
+        return True

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.blocks import Blocks
+from palmjax.core.blocks import Blocks, scaled_norm
 from palmjax.core.checks import as_axes, as_shape
 from palmjax.core.pytree import static
 from palmjax.core.types import Shape, ShapeLike
@@ -32,18 +32,23 @@ class FiniteDifference(Operator):
     """
 
     axes: Shape = static()
+    spacing: Array | None
+    """What the differences along each axis are divided by, for `TV`."""
 
     def __init__(self, shape: ShapeLike, axes: ShapeLike | None = None) -> None:
         shape = as_shape(shape)
         axes = as_axes(axes, shape)
-        self._set(in_shape=shape, out_shape=(len(axes), *shape), axes=axes)
+        self._set(in_shape=shape, out_shape=(len(axes), *shape), axes=axes, spacing=None)
+
+    def _per_step(self, y: Blocks) -> Blocks:
+        return y if self.spacing is None else y * Blocks(*(1 / self.spacing))
 
     def apply_apart(self, x: Array) -> Blocks:
         """One array for each direction, which compiles to much faster loops than their stack."""
-        return Blocks(*(_difference(x, axis) for axis in self.axes))
+        return self._per_step(Blocks(*(_difference(x, axis) for axis in self.axes)))
 
     def adjoint_apart(self, y: Blocks) -> Array:
-        first, *rest = map(_difference_adjoint, y, self.axes)
+        first, *rest = map(_difference_adjoint, self._per_step(y), self.axes)
         return sum(rest, start=first)
 
     def apply(self, x: Array) -> Array:
@@ -57,4 +62,9 @@ class FiniteDifference(Operator):
         return True
 
     def norm_bound(self) -> Bound:
-        return math.sqrt(sum(2 + 2 * math.cos(math.pi / self.in_shape[axis]) for axis in self.axes))
+        squares = [2 + 2 * math.cos(math.pi / self.in_shape[axis]) for axis in self.axes]
+        return (
+            math.sqrt(sum(squares))
+            if self.spacing is None
+            else scaled_norm(jnp.sqrt(jnp.asarray(squares)) / self.spacing)
+        )

@@ -1,0 +1,1 @@
+"""Untuned reconstruction for simulated and real instruments."""

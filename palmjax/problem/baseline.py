@@ -1,0 +1,35 @@
+"""Solving for the difference from a constant, under a prior that is blind to constants.
+
+Total variation would find a large baseline only slowly. The baseline would also set the units and the size of
+the solution in the certificate, and its rounding errors would drown the detail.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from palmjax.core.blocks import dot, norm, safe_divide, scaled_norm, weighted_mean
+from palmjax.problem.assembly import Harmonised
+from palmjax.prox.split import Split
+
+_DOMINANT = 0.2  # the most of the data's length that a baseline may leave unexplained
+
+
+def without_baseline(posed: Harmonised) -> tuple[Array, Split, Array | None]:
+    """The data and the prior for ``x − c``, and the constant ``c``; None where no constant could help."""
+    A, b, (direct, penalties) = posed.A, posed.b, posed.prior
+    # Less its baseline, the rounding error of the data could make more equations than unknowns inconsistent.
+    fragile = posed.fit.is_constraint and A.shape[0] >= A.shape[1]
+    movable = direct is None or direct.shifted(jnp.zeros((), b.real.dtype)) is not None
+    if fragile or not movable or posed.x_dtype.kind == "c" or not penalties:
+        return b, posed.prior, None
+    ones, used = jnp.ones(A.in_shape, posed.x_dtype), posed.fit.misfit(b).used_rows()
+    response = A.apply(ones)
+    seen, data = lax.stop_gradient((response, b) if used is None else (used * response, used * b))
+    if posed.fit.misfit(b).ignores_offset:
+        seen, data = (jnp.where(v == 0, 0, v - weighted_mean(v, v != 0)) for v in (seen, data))
+    size = scaled_norm(seen)
+    c = safe_divide(dot(safe_divide(seen, size), data), size)
+    left, eps = safe_divide(scaled_norm(data - c * seen), scaled_norm(data)), jnp.finfo(size.dtype).eps
+    is_blind = norm(lax.stop_gradient([D.apply(ones) for D in penalties])) == 0
+    c = jnp.where(is_blind & (left < _DOMINANT) & (left > 100 * eps), c, 0)
+    return b - c * response, Split(direct and direct.shifted(c), penalties), c

@@ -1,0 +1,222 @@
+"""μ for any operator, fit and prior: the one whose solution best predicts measurements that it did not see.
+
+A tenth of the measurements are held out. The search starts at a large μ, and walks to the least error on
+them with each solve starting from the best so far. A parabola through the last bracket gives μ, and a final
+solve uses all the measurements. The problem is scaled and preconditioned only once for all of these.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from palmjax.core.blocks import root_mean_square, safe_divide, scaled_norm, select, weighted_mean, zeros_like
+from palmjax.ops.analysis import white_noise
+from palmjax.problem.assembly import Harmonised
+from palmjax.problem.units import Point, normalise, prior_slope
+from palmjax.solver.batching import batched_as_suits
+from palmjax.solver.driver import drive
+from palmjax.solver.minimise import Outcome, outcome_of, start_in_units
+from palmjax.solver.settings import Settings
+
+_PARTS = 10
+FEWEST_ROWS = _PARTS
+_ENOUGH_HELD_OUT = 150  # with fewer in one part, several parts take turns
+_STRIDE = math.log(2.5)
+_LONGEST_STRIDE = math.log(20)
+_MOST_TRIALS = 14
+_TRIAL_STEPS = 300
+_NOISE_WEIGHT = 0.7  # the best μ, over that which just balances noise of the held-out error's size
+_NEGLIGIBLE = math.log(100)  # this far below that estimate, the data is as good as interpolated
+_SMOOTHING_REWARD, _CAP = 0.06, 0.6
+
+
+class _Trial(NamedTuple):
+    log_mu: Array
+    error: Array
+    """The typical error of the held-out measurements; infinite until the trial has been made."""
+    residual: Array
+    """That of the others."""
+
+    @property
+    def score(self) -> Array:
+        """The error, less a small reward for smoothing, which decides where the error hardly depends on μ.
+
+        Held-out pixels are filled in equally well from noisy neighbours and from denoised ones, so the error
+        alone would leave noise in the measurements that were fitted.
+        """
+        return self.error * (
+            1 - _SMOOTHING_REWARD * jnp.minimum(safe_divide(self.residual, self.error), _CAP)
+        )
+
+
+class _Bracket(NamedTuple):
+    """The best trial so far and its neighbours, with the best one's solution for each held-out part."""
+
+    below: _Trial
+    best: _Trial
+    above: _Trial
+    points: Point
+    next_log_mu: Array
+    """NaN once the search is over."""
+    trials: Array
+    iterations: Array
+
+
+def _held_out_parts(b: Array) -> Array:
+    """Masks for one or more disjoint tenths of the measurements, along a new first axis."""
+    # The channels of a pixel, or a few right-hand sides, go together: their noise may be correlated.
+    shape = (*b.shape[:-1], 1) if b.ndim > 1 and b.shape[-1] <= 4 else b.shape
+    size = math.prod(shape)
+    count = min(math.ceil(_ENOUGH_HELD_OUT * _PARTS / size), _PARTS)
+    if count > 1:
+        owner = jnp.asarray(np.argsort(np.sin(np.arange(size) ** 2.0), stable=True).reshape(shape) % _PARTS)
+    else:
+        owner = jnp.floor((white_noise(shape, jnp.float32) + 1) * (_PARTS / 2))
+    # A measurement that dwarfs the others, such as the mean among Fourier samples, cannot be predicted.
+    spread = b - b.mean()
+    ordinary = jnp.abs(spread) <= max(0.02 * b.size, 25) ** 0.5 * root_mean_square(spread)
+    return jnp.stack([(owner == part) & ordinary for part in range(count)])
+
+
+def _balancing_mu(posed: Harmonised, noise: Array) -> Array:
+    """The μ at which noise of this size pulls on ``x`` as hard as the prior does."""
+    misfit, signs = posed.fit.misfit(posed.b), white_noise(posed.b.shape, posed.b.dtype, 2)
+    # Predictions above the data are in the domain of any fit for counts.
+    r = -noise * jnp.abs(signs).astype(signs.dtype) * 3**0.5
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        is_short = scaled_norm(r - misfit.prox(r, jnp.exp(middle))) < 0.1 * scaled_norm(r)
+        return jnp.where(is_short, middle, ends[0]), jnp.where(is_short, ends[1], middle)
+
+    # A short proximal step gives the gradient of any fit. What is short depends on its units.
+    reach = jnp.full_like(noise, 60)
+    t = jnp.exp(lax.fori_loop(0, 7, halve, (-reach, reach))[0])
+    gradient = (r - misfit.prox(r, t)) / t * jnp.sign(signs.real)
+    return root_mean_square(posed.A.adjoint(gradient)) / prior_slope(posed)
+
+
+def _record(bracket: _Bracket, trial: _Trial, points: Point) -> _Bracket:
+    below, best, above, *_ = bracket
+    is_lower = trial.log_mu < best.log_mu
+    # Where μ is so large that x no longer depends on it, a tie must lead down.
+    improves = jnp.where(is_lower, trial.score <= best.score, trial.score < best.score)
+    return bracket._replace(
+        below=select(improves, select(is_lower, _untried(trial), best), select(is_lower, trial, below)),
+        best=select(improves, trial, best),
+        above=select(improves, select(is_lower, best, above), select(is_lower, above, trial)),
+        points=select(improves, points, bracket.points),
+    )
+
+
+def _untried(like: _Trial) -> _Trial:
+    return like._replace(error=jnp.full_like(like.error, jnp.inf))
+
+
+def _next_log_mu(bracket: _Bracket, log_estimate: Array) -> Array:
+    """Down until the error rises, in long strides while far above the estimate; then up, if need be."""
+    below, best, above, *_ = bracket
+    height = best.log_mu - log_estimate
+
+    def is_near(neighbour: _Trial) -> Array:
+        return jnp.isfinite(neighbour.error) & (jnp.abs(neighbour.log_mu - best.log_mu) < 1.6 * _STRIDE)
+
+    is_steep = best.error < 0.6 * above.error  # as it is all the way down, for data without noise
+    stride = jnp.clip(
+        jnp.maximum(height, 2 * _STRIDE * (is_steep & jnp.isfinite(above.error))), _STRIDE, _LONGEST_STRIDE
+    )
+    down = best.log_mu - jnp.where(jnp.isfinite(below.error), _STRIDE, stride)
+    up = jnp.where(is_near(above), jnp.nan, best.log_mu + _STRIDE)
+    has_bottomed = (height < -_NEGLIGIBLE) & jnp.isfinite(above.error)
+    is_far_below = (height < -_STRIDE / 2) & ~jnp.isfinite(above.error) & ~jnp.isfinite(below.error)
+    onward = jnp.where(is_near(below), up, down)
+    return jnp.where(has_bottomed, jnp.nan, jnp.where(is_far_below, jnp.maximum(log_estimate, up), onward))
+
+
+def _vertex(below: _Trial, best: _Trial, above: _Trial) -> Array:
+    """The logarithm of μ at the bottom of the parabola; or that of the best trial, if it has no bracket."""
+    left, right = best.log_mu - below.log_mu, above.log_mu - best.log_mu
+    rise_left, rise_right = (safe_divide(side.score, best.score, 1) - 1 for side in (below, above))
+    shift = safe_divide(
+        right**2 * rise_left - left**2 * rise_right, 2 * (right * rise_left + left * rise_right)
+    )
+    return best.log_mu + jnp.where(jnp.isfinite(shift), shift, 0)
+
+
+@batched_as_suits
+def by_holdout(posed: Harmonised, settings: Settings, start: Point | None) -> Outcome:
+    """A `Search` that chooses μ. If the problem has its μ, it only finds the held-out error there."""
+    b, misfit, given = posed.b, posed.fit.misfit(posed.b), posed.mu
+    if b.size < FEWEST_ROWS:
+        raise ValueError(
+            f"holding measurements out needs {FEWEST_ROWS} or more, but there are {b.size}; give mu as a number"
+        )
+    parts, everything = _held_out_parts(b), jnp.ones(b.shape, bool)
+    used = everything if misfit.used_rows() is None else misfit.used_rows()
+    spread = misfit.typical_error(b - weighted_mean(b, used), everything)
+    is_searching = given is None and not posed.fit.is_constraint
+    first = jnp.ones_like(spread) if given is None else given
+    if is_searching:
+        noise = 0.1 * jnp.where(spread > 0, spread, root_mean_square(b))
+        balance = _balancing_mu(posed, noise)
+        first = jnp.where(balance > 0, _NOISE_WEIGHT * balance, 1)
+    problem, units = normalise(posed, misfit.over(first).only(everything))
+    loose = settings.replace(
+        tol=jnp.clip(100 * settings.tol, 0.01, 0.1),
+        max_iter=jnp.minimum(settings.max_iter, _TRIAL_STEPS),
+        recorded=0,
+    )
+
+    def try_part(mu: Array, part: tuple[Array, Point]) -> tuple[Point, Array, Array]:
+        held, point = part
+        run = drive(
+            problem.with_misfit(units.misfit(misfit.over(mu).only(~held))), posed.x_dtype, loose, point
+        )
+        r = b - posed.A.apply(units.outward(*run.point)[0])
+        errors = jnp.stack([misfit.typical_error(r, rows) for rows in (held, ~held)])
+        return Point(*run.point, run.beta), errors, run.iterations
+
+    def advance(bracket: _Bracket) -> _Bracket:
+        log_mu = bracket.next_log_mu
+        points, errors, steps = lax.map(partial(try_part, first * jnp.exp(log_mu)), (parts, bracket.points))
+        bracket = _record(bracket, _Trial(log_mu, *jax.vmap(root_mean_square, 1)(errors)), points)
+        bracket = bracket._replace(
+            trials=bracket.trials + 1, iterations=bracket.iterations + steps.sum(dtype=jnp.int32)
+        )
+        if not is_searching:
+            return bracket._replace(next_log_mu=jnp.full_like(log_mu, jnp.nan))
+        estimate = _NOISE_WEIGHT * _balancing_mu(posed, bracket.best.error)
+        return bracket._replace(next_log_mu=_next_log_mu(bracket, jnp.log(estimate / first)))
+
+    zero, count = jnp.zeros_like(spread), jnp.int32(0)
+    point = Point(jnp.zeros(posed.A.in_shape, posed.x_dtype), zeros_like(problem.b), zero)
+    if (warm := start_in_units(start, posed, problem, units)) is not None:
+        point = point._replace(x=warm.x)
+    none_yet = _untried(_Trial(zero + jnp.inf, zero, zero))
+    points = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(parts), *leaf.shape)), point)
+    bracket = lax.while_loop(
+        lambda bracket: (
+            jnp.isfinite(bracket.next_log_mu)
+            & (bracket.trials < _MOST_TRIALS)
+            & (bracket.trials <= 1000 * jnp.isfinite(bracket.best.error))
+        ),
+        advance,
+        _Bracket(none_yet, none_yet, none_yet, points, zero, count, count),
+    )
+
+    mu = first * jnp.exp(_vertex(*bracket[:3])) if is_searching else first
+    problem = problem.with_misfit(units.misfit(misfit.over(mu)))
+    run = drive(problem, posed.x_dtype, settings, jax.tree.map(lambda leaf: leaf[0], bracket.points))
+    outcome, best = outcome_of(run, problem, units), bracket.best
+    fields = {
+        "iterations": bracket.iterations + run.iterations,
+        "holdout": safe_divide(best.error, spread),
+        # For a linear smoother, the product of a held-out and a fitted residual estimates the variance.
+        "noise": jnp.sqrt(best.error) * jnp.sqrt(best.residual),
+    }
+    return outcome._replace(fields=outcome.fields | fields | ({"mu": mu} if is_searching else {}))

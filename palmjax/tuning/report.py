@@ -1,0 +1,41 @@
+"""How well a model explains the measurements, and the warning when it does not."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from palmjax.core.checks import is_concrete
+from palmjax.core.types import Scalar
+
+POOR = 0.9
+"""From this held-out error on, a solution leaves four fifths of the variance of unseen measurements unexplained."""
+
+
+class ModelWarning(UserWarning):
+    """The solution hardly predicts the measurements that it did not see, so the model is probably wrong."""
+
+
+class Report(NamedTuple):
+    """How a reconstruction went."""
+
+    mu: Array | None
+    """The weight of the prior; None if the fit is a constraint."""
+    converged: Array
+    iterations: Array
+    """Those of all solves, the search for μ included."""
+    noise: Array | None
+    """An estimate of the standard deviation of the noise, in the units of the measurements."""
+    holdout: Array | None
+    """The error in predicting unseen measurements, over their standard deviation: from 0 to about 1."""
+
+
+def mismatch(holdout: Scalar | None) -> str | None:
+    """What to tell the user, if a concrete held-out error is poor."""
+    if holdout is None or not is_concrete(holdout) or not float(holdout) > POOR:
+        return None
+    return (
+        f"the model predicts {'nothing' if holdout > 0.97 else 'little'} of measurements that it did not see "
+        f"(its error is {float(holdout):.2f} of their spread), so the result may mean nothing; check that the "
+        "operator is the one that took them, with its rows and pixels in the same order, and that they are not "
+        "too few or mostly noise"
+    )
