@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from palmjax.cli.commands import demo, evaluate, mri, reconstruct, sense, solve, train
+from palmjax.cli.commands import ct, deblur, demo, evaluate, mri, reconstruct, sense, solve, train
 from palmjax.cli.commands.options import examples
 from palmjax.cli.runtime.failures import ExitCode, explain
 from palmjax.cli.runtime.terminal import Terminal
@@ -48,6 +48,8 @@ def _palmjax(
 app.command(epilog=demo.EXAMPLES)(demo.demo)
 app.command(epilog=sense.EXAMPLES)(sense.sense)
 app.command(epilog=reconstruct.EXAMPLES)(reconstruct.reconstruct)
+app.command(epilog=deblur.EXAMPLES)(deblur.deblur)
+app.command(epilog=ct.EXAMPLES)(ct.ct)
 app.command(epilog=solve.EXAMPLES)(solve.solve)
 app.command(epilog=mri.EXAMPLES)(mri.mri)
 app.command(epilog=train.EXAMPLES)(train.train)

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from palmjax.files.arrays import PICTURE
+from palmjax.files.arrays import FORMATS, PICTURE
 from palmjax.files.errors import FileError, StrPath, system_cause
 
 
@@ -22,6 +22,12 @@ def list_images(folder: StrPath) -> Listing:
 def list_measurements(folder: StrPath) -> tuple[list[Path], dict[Path, str]]:
     """As `list_images`, for measurement files."""
     return _list(folder, (".npz",), "measurement files", "not a measurement file")
+
+
+def list_arrays(folder: StrPath) -> tuple[list[Path], dict[Path, str]]:
+    """As `list_images`, for files of arrays and pictures. A BART pair counts once."""
+    suffixes = tuple(suffix for format in FORMATS for suffix in format.suffixes if suffix != ".hdr")
+    return _list(folder, suffixes, "files of arrays", "not a file of arrays")
 
 
 def _list(folder: StrPath, suffixes: tuple[str, ...], kind: str, mismatch: str) -> Listing:

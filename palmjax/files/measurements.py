@@ -4,27 +4,43 @@
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from palmjax.core.checks import check_broadcasts, is_concrete
-from palmjax.core.types import Shape
+from palmjax.core.types import Numbers, Shape
 from palmjax.files.atomic import check_output
 from palmjax.files.errors import FileError, StrPath, reading
 from palmjax.files.formats.npz import read_members, write_members
 from palmjax.files.limits import check_size, dense_bytes
+from palmjax.fits.base import Fit
+from palmjax.fits.constraints import Ball, Exact
+from palmjax.fits.poisson import Poisson
+from palmjax.fits.robust import Absolute, Huber
+from palmjax.fits.squares import Squares
 from palmjax.ops.algebra.matrix import Matrix, Sparse
 from palmjax.ops.base import Operator, Recipe
+from palmjax.ops.physics.convolution import Convolution
+from palmjax.ops.physics.radon import Radon
 from palmjax.ops.physics.schemes import SCHEMES, Sensing
 from palmjax.problem.measurements import Measurements, check_image_shape
 
 FORMAT = "palmjax-measurements"
-VERSION = 1
+VERSION = 2
+"""A file that holds neither a fit nor an operator of version 2 is still written as version 1."""
+_SINCE_VERSION_2 = ("convolution", "radon")
+_FITS: dict[str, Callable[..., Fit]] = {
+    "exact": Exact,
+    "ball": Ball,
+    "squares": Squares,
+    "absolute": Absolute,
+    "huber": Huber,
+    "poisson": Poisson,
+}
 
-Members = dict[str, Any]
+Members = dict[str, np.ndarray]
 
 _TEXT, _INTEGER, _REAL, _NUMBER = "U", "iu", "iuf", "iufc"
 _KIND_NAMES = {_TEXT: "text", _INTEGER: "integers", _REAL: "real numbers", _NUMBER: "numbers"}
@@ -46,14 +62,19 @@ def read_measurements(path: StrPath) -> Measurements:
         check_image_shape(shape, "the image")
         check_size(path, dense_bytes(shape, _BYTES_PER_SAMPLE))
         b = _member(members, "b", _NUMBER)
-        return Measurements(_operator(members, shape, b.size), b, shape, _bounds(members, shape))
+        return Measurements(
+            _operator(members, shape, b.shape), b, shape, _bounds(members, shape), _fit(members)
+        )
 
 
 def write_measurements(path: StrPath, measurements: Measurements) -> None:
-    """Write the measurements of one image, taken by `sense` or with a dense or sparse matrix, as ``.npz``.
+    """Write the measurements of one image, as ``.npz``.
+
+    The operator is one of `sense`, a dense or sparse matrix, a `Convolution` or a `Radon`; the fit is one of
+    `palmjax.fits`.
 
     Raises:
-        FileError: The operator is of another kind, or the file cannot be written.
+        FileError: The operator or the fit is of another kind, or the file cannot be written.
     """
     if not isinstance(measurements, Measurements):
         raise TypeError(f"measurements must be palmjax.Measurements, not {type(measurements).__name__}")
@@ -64,11 +85,12 @@ def write_measurements(path: StrPath, measurements: Measurements) -> None:
             raise ValueError("a file holds the measurements of one image, outside jit and vmap")
         if not np.isfinite(b).all():
             raise ValueError("b holds NaN or infinity")
-        kind, arrays = _describe(A)
+        (kind, arrays), fit = _describe(A), _describe_fit(measurements.fit)
     except ValueError as error:
         raise FileError(path, f"cannot be written: {error}") from error
-    header = {"format": FORMAT, "version": VERSION, "operator": kind, "shape": A.in_shape}
-    write_members(path, header | {"b": b, "lower": lower, "upper": upper} | dict(arrays))
+    version = VERSION if fit or kind in _SINCE_VERSION_2 else 1
+    header = {"format": FORMAT, "version": version, "operator": kind, "shape": A.in_shape}
+    write_members(path, header | {"b": b, "lower": lower, "upper": upper} | dict(arrays) | fit)
 
 
 def check_measurements_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
@@ -119,7 +141,7 @@ def _operator_array(members: Members, name: str) -> np.ndarray:
     return _member(members, name, _REAL if name == "signs" else _NUMBER)
 
 
-def _operator(members: Members, shape: Shape, count: int) -> Operator:
+def _operator(members: Members, shape: Shape, out_shape: Shape) -> Operator:
     kind = str(_member(members, "operator", _TEXT, ndim=0))
     if kind == "dense":
         return Matrix(_operator_array(members, "matrix"))
@@ -127,7 +149,19 @@ def _operator(members: Members, shape: Shape, count: int) -> Operator:
         from scipy.sparse import coo_array
 
         values, rows, columns = (_operator_array(members, name) for name in ("values", "rows", "columns"))
-        return Sparse(coo_array((values, (rows, columns)), shape=(count, math.prod(shape))))
+        return Sparse(coo_array((values, (rows, columns)), shape=(math.prod(out_shape), math.prod(shape))))
+    if kind == "convolution":
+        return Convolution(
+            _operator_array(members, "kernel"), shape, str(_member(members, "mode", _TEXT, ndim=0))
+        )
+    if kind == "radon":
+        names = (
+            "centre",
+            "spacing",
+            *(("source_distance", "detector_distance") * ("source_distance" in members)),
+        )
+        geometry = {name: _member(members, name, _REAL, ndim=0).item() for name in names}
+        return Radon(shape, _member(members, "angles", _REAL), (0, *out_shape)[-1], **geometry)
     if kind not in SCHEMES:
         raise ValueError(f"its operator {kind[:40]!r} is unknown to this version of palmjax")
     A = Sensing(kind, shape, {name: _operator_array(members, name) for name in sorted(SCHEMES[kind].arrays)})
@@ -157,8 +191,28 @@ def _bounds(members: Members, shape: Shape) -> tuple[np.ndarray, np.ndarray] | N
 def _describe(A: Operator) -> Recipe:
     if (recipe := A.recipe()) is None:
         raise ValueError(
-            f"a file holds a scheme of palmjax.sense or a dense or sparse matrix, not a {type(A).__name__} "
-            "operator; for a small one, use Measurements(A.to_dense(), b.ravel(), shape)"
+            f"a file holds a scheme of palmjax.sense, a dense or sparse matrix, a Convolution or a Radon, not a "
+            f"{type(A).__name__} operator; for a small one, use Measurements(A.to_dense(), b.ravel(), shape)"
         )
     _check_block_matrix(recipe)
     return recipe
+
+
+def _describe_fit(fit: Fit | None) -> dict[str, Numbers]:
+    if fit is None:
+        return {}
+    if fit._runs_user_code or (recipe := fit.recipe()) is None:
+        raise ValueError(
+            f"a file holds the fits of palmjax.fits, not a {type(fit).__name__}; use m.replace(fit=None)"
+        )
+    return {"fit": recipe.kind} | {f"fit_{name}": value for name, value in recipe.arrays.items()}
+
+
+def _fit(members: Members) -> Fit | None:
+    if "fit" not in members:
+        return None
+    if (kind := str(_member(members, "fit", _TEXT, ndim=0))) not in _FITS:
+        raise ValueError(f"its fit {kind[:40]!r} is unknown to this version of palmjax")
+    return _FITS[kind](
+        **{name.removeprefix("fit_"): members[name] for name in members if name.startswith("fit_")}
+    )

@@ -1,28 +1,39 @@
-"""Noticing that a matrix takes the pixels in another order than row by row."""
+"""Noticing that an operator takes the pixels column by column, as MATLAB's ``x(:)`` has them.
 
-import numpy as np
-from jax import Array
+Pixels that are neighbours across columns then lie ``height`` apart in the flattened image, not ``width``. The
+back-projection shows that as a peak of its autocorrelation, which no prior has yet smoothed away. A square
+image gives no sign, but is then merely transposed.
+"""
 
-from palmjax.core.checks import is_concrete
+import jax.numpy as jnp
+from jax import Array, lax
+
+from palmjax.core.blocks import dot, safe_divide, scaled_norm
+from palmjax.core.types import Shape
+from palmjax.ops.base import Operator
+
+_SHORTEST_SIDE = 8
 
 
-def _roughness(image: np.ndarray) -> float:
-    """Along the rougher axis: a wrong order keeps neighbours together along at most one."""
-    return max(float(np.abs(np.diff(image, axis=axis)).mean()) for axis in (0, 1))
+def seems_column_major(A: Operator, b: Array) -> Array:
+    height, width, *_ = A.in_shape
+    if height == width or min(height, width) < _SHORTEST_SIDE:
+        return jnp.asarray(False)
+    A, b = lax.stop_gradient((A, b))
+    flat = A.apply(jnp.ones(A.in_shape, b.real.dtype))
+    flat = safe_divide(flat, scaled_norm(flat))
+    back = A.adjoint(b - dot(flat, b) * flat).real.reshape(height * width, -1)
+    back = safe_divide(back - back.mean(), scaled_norm(back - back.mean()))
+
+    def correlation(lag: int) -> Array:
+        return dot(back[lag:], back[:-lag])
+
+    rivals = jnp.stack([correlation(lag) for lag in (width, height // 2, height + height // 2)])
+    return correlation(height) > rivals.max() + 4 / back.size**0.5
 
 
-def order_hint(image: Array) -> str | None:
-    """Advice, if a concrete image is clearly smoother when its pixels are read column by column.
-
-    A square image gives no sign: in that order it is merely transposed.
-    """
-    height, width = image.shape[:2]
-    if not is_concrete(image) or height == width or min(height, width) < 4:
-        return None
-    pixels = np.asarray(image)
-    if _roughness(pixels.reshape(width, height, -1)) >= 0.9 * _roughness(pixels):
-        return None
+def order_hint(shape: Shape) -> str:
     return (
-        "the image is smoother with its pixels in column order, as MATLAB's x(:) has them; if the operator takes "
-        f"them so, give shape=({width}, {height}) and transpose the result, or use --column-major"
+        "the operator seems to take the pixels in column order, as MATLAB's x(:) has them; if so, give the "
+        f"shape as {shape[1]} × {shape[0]} and transpose the result, or use --column-major"
     )

@@ -12,7 +12,7 @@ from palmjax.core.compiling import compiled
 from palmjax.core.dtypes import working_dtype
 from palmjax.core.types import Numbers, PyTree, Shape
 from palmjax.fits.squares import Squares
-from palmjax.imaging.order import order_hint
+from palmjax.imaging.order import order_hint, seems_column_major
 from palmjax.imaging.spikes import is_spiky, without_spikes
 from palmjax.ops.analysis import row_length
 from palmjax.ops.physics.schemes import to_planes
@@ -46,6 +46,8 @@ class Recovery(NamedTuple):
     report: Report
     spiky: Array
     """Whether it suggests ``impulses=True``."""
+    column_major: Array
+    """Whether the operator seems to take the pixels in the wrong order."""
 
 
 def _total_variation(planes: Shape) -> Prior:
@@ -94,7 +96,8 @@ def _recover(
         solution = minimise(problem, settings, search=by_holdout if chooses or can_validate else at_given_mu)
         spiky = is_spiky(solution.x, white)
     report = Report(solution.mu, solution.converged, solution.iterations, solution.noise, solution.holdout)
-    return Recovery(to_planes(m.shape).adjoint(solution.x), report, spiky)
+    column_major = jnp.asarray(False) if m.scheme else seems_column_major(m.operator, m.b)
+    return Recovery(to_planes(m.shape).adjoint(solution.x), report, spiky, column_major)
 
 
 def _check(m: Any) -> None:
@@ -167,15 +170,19 @@ def reconstruct(
         if report:
             raise ValueError("report=True describes total variation; it does not go with a model")
         return reconstruct_with(model, m)
-    image, summary, _ = recover(m, mu=mu, impulses=impulses, tol=tol, max_iter=max_iter, validate=report)
+    result = image, summary, _, _ = recover(
+        m, mu=mu, impulses=impulses, tol=tol, max_iter=max_iter, validate=report
+    )
     if is_concrete(summary.converged) and not summary.converged:
         message = f"Not converged after {summary.iterations} iterations: raise max_iter, or loosen tol"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    if doubt := doubts(image, summary):
+    if doubt := doubts(result):
         warnings.warn(doubt, ModelWarning, stacklevel=2)
     return (image, summary) if report else image
 
 
-def doubts(image: Array, report: Report) -> str | None:
+def doubts(result: Recovery) -> str | None:
     """Why a concrete result may be wrong although it converged, if there is a sign of that."""
-    return "; ".join(filter(None, [mismatch(report.holdout), order_hint(image)])) or None
+    is_misordered = is_concrete(result.column_major) and result.column_major
+    causes = mismatch(result.report.holdout), order_hint(result.image.shape) if is_misordered else None
+    return "; ".join(filter(None, causes)) or None

@@ -88,6 +88,11 @@ class Operator(Pytree):
         return self._runs_user_code
 
     @property
+    def _output_axes(self) -> str:
+        """What the axes of its output count, for the end of a message about their shape."""
+        return ""
+
+    @property
     def _is_balanced(self) -> bool:
         """Whether it is made so that no few singular values tower over the rest."""
         return self.orthonormal_rows or self.orthonormal_columns

@@ -43,7 +43,7 @@ def check_data(A: OperatorLike, b: Numbers, prior: Prior | None = None) -> tuple
         return A, b.reshape(A.out_shape)
     if b.shape[:-1] == A.out_shape and b.size:
         return Columns(A, b.shape[-1]), b
-    raise ValueError(f"b has shape {b.shape}, but A gives shape {A.out_shape}")
+    raise ValueError(f"b has shape {b.shape}, but A gives shape {A.out_shape}{A._output_axes}")
 
 
 def as_start(start: Numbers | None, shape: Shape, name: str) -> Array | None:

@@ -32,7 +32,6 @@ _MOST_TRIALS = 14
 _TRIAL_STEPS = 300
 _NOISE_WEIGHT = 0.7  # the best μ, over that which just balances noise of the held-out error's size
 _NEGLIGIBLE = math.log(100)  # this far below that estimate, the data is as good as interpolated
-_SMOOTHING_REWARD, _CAP = 0.06, 0.6
 
 
 class _Trial(NamedTuple):
@@ -47,11 +46,10 @@ class _Trial(NamedTuple):
         """The error, less a small reward for smoothing, which decides where the error hardly depends on μ.
 
         Held-out pixels are filled in equally well from noisy neighbours and from denoised ones, so the error
-        alone would leave noise in the measurements that were fitted.
+        alone would leave noise in the pixels that were fitted. And among equals, a larger μ converges sooner.
         """
-        return self.error * (
-            1 - _SMOOTHING_REWARD * jnp.minimum(safe_divide(self.residual, self.error), _CAP)
-        )
+        reward = 0.06 * jnp.minimum(safe_divide(self.residual, self.error), 0.6) + 0.001 * self.log_mu
+        return jnp.where(jnp.isfinite(self.error), self.error * (1 - reward), jnp.inf)
 
 
 class _Bracket(NamedTuple):

@@ -111,7 +111,7 @@ def test_what_cannot_be_written():
     ("kind", "changes", "cause"),
     [
         ("pixels", {"format": None}, "not a measurement file"),
-        ("pixels", {"version": 2, "b": None}, "version 2.*upgrade"),
+        ("pixels", {"version": 3, "b": None}, "version 3.*upgrade"),
         ("pixels", {"version": 0}, "no version 0"),
         ("pixels", {"operator": "radon"}, "'radon' is unknown"),
         ("pixels", {"b": np.array([{}])}, "pickled"),

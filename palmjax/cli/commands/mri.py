@@ -178,6 +178,7 @@ def _write(output: Path, images: Any, layout: "Layout", convention: "Convention 
     """``images`` has the slices first."""
     import numpy as np
 
+    from palmjax.cli.tasks.pictures import side_by_side
     from palmjax.files.arrays import write_array
     from palmjax.files.kspace import arrange_image
 
@@ -188,12 +189,7 @@ def _write(output: Path, images: Any, layout: "Layout", convention: "Convention 
     magnitudes = np.abs(images)
     if len(layout.grid) == 3:  # Cut a volume across its shortest axis.
         magnitudes = np.concatenate(np.moveaxis(magnitudes, 1 + int(np.argmin(layout.grid)), 1))
-    if len(magnitudes) > 1:
-        from skimage.util import montage
-
-        across = int(np.ceil(len(magnitudes) ** 0.5))
-        magnitudes = montage(magnitudes, fill=0, grid_shape=(-(-len(magnitudes) // across), across))[None]
-    write_array(output, magnitudes[0] / (magnitudes.max() or 1))
+    write_array(output, side_by_side(magnitudes) / (magnitudes.max() or 1))
 
 
 def _describe(row: dict[str, Any], layout: "Layout") -> list[str]:

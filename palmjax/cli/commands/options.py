@@ -7,6 +7,8 @@ from typing import Annotated, Literal
 
 import typer
 
+from palmjax.cli.runtime.failures import UsageError
+
 Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only notes and errors, and any --json.")]
 Force = Annotated[bool, typer.Option("--force", help="For a folder: replace outputs that are already there.")]
@@ -54,3 +56,49 @@ Scheme = Annotated[
     ),
 ]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="Fixes every random choice.")]
+
+Mu = Annotated[
+    float | None,
+    typer.Option(
+        parser=positive_or_auto,
+        metavar="M",
+        help="More removes more noise. By default, chosen from the data.",
+    ),
+]
+Tolerance = Annotated[
+    float | None,
+    typer.Option(parser=positive, metavar="T", help="The relative duality gap to reach.  [default: 0.03]"),
+]
+MaxIter = Annotated[
+    int | None, typer.Option(min=1, metavar="N", help="The most steps in each solve.  [default: 2000]")
+]
+Reference = Annotated[
+    Path | None,
+    typer.Option(metavar="PATH", help="The true image, or a folder of them, for PSNR, RMSE and SSIM."),
+]
+Figure = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Draw the images side by side (.png, .pdf, .svg).")
+]
+Format = Annotated[
+    str | None,
+    typer.Option(metavar="SUFFIX", help="For a folder: png (the default), tif, npy, mat and so on."),
+]
+Noise = Annotated[
+    Literal["gaussian", "poisson", "outliers"] | None,
+    typer.Option(
+        metavar="NAME",
+        help="gaussian (the default); poisson, for photon counts; or outliers, if some values are grossly wrong.",
+    ),
+]
+
+
+def limits(tol: float | None, max_iter: int | None) -> dict[str, float]:
+    """Those that were given, as arguments of `palmjax.reconstruct`."""
+    return {name: value for name, value in (("tol", tol), ("max_iter", max_iter)) if value is not None}
+
+
+def check_folder_options(source: Path, figure: Path | None, format: str | None) -> None:
+    if source.is_dir() and figure is not None:
+        raise UsageError("--figure needs one input file, not a folder")
+    if source.is_file() and format is not None:
+        raise UsageError("--format is for a folder; for one file, the suffix of -o chooses the format")

@@ -1,7 +1,7 @@
-"""``palmjax reconstruct``: its options, and the result of one file in words and as a figure."""
+"""``palmjax reconstruct``: images from measurement files, or from a single-pixel camera's counts."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -9,51 +9,58 @@ from palmjax.cli.commands import options
 from palmjax.cli.runtime import cluster
 from palmjax.cli.runtime.failures import UsageError
 from palmjax.cli.runtime.running import running
-from palmjax.cli.runtime.terminal import columns
-
-if TYPE_CHECKING:
-    from palmjax.cli.runtime.jobs import Loaded, Row
 
 EXAMPLES = options.examples(
     "palmjax reconstruct photo.npz -o out.png",
     "palmjax reconstruct photo.npz -o out.png --reference photo.png --figure side.png",
     "palmjax reconstruct photo.npz -o out.tif --model natural",
     "palmjax reconstruct measured/ -o out/ --reference photos/ --report scores.csv",
+    "palmjax reconstruct counts.csv --patterns P.mat --shape 32 32 -o out.png --noise poisson",
 )
 
 
 def reconstruct(
     source: Annotated[
-        Path, typer.Argument(metavar="MEASUREMENTS", help="A file from palmjax sense, or a folder of them.")
+        Path,
+        typer.Argument(
+            metavar="MEASUREMENTS",
+            help="A file from palmjax sense, or the counts for --patterns; or a folder of them.",
+        ),
     ],
     output: Annotated[
         Path,
         typer.Option("--output", "-o", metavar="PATH", help="The picture or array to write, or a folder."),
     ],
-    reference: Annotated[
+    patterns: Annotated[
         Path | None,
-        typer.Option(metavar="PATH", help="The true image, or a folder of them, for PSNR, RMSE and SSIM."),
-    ] = None,
-    figure: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the images side by side (.png, .pdf, .svg).")
-    ] = None,
-    mu: Annotated[
-        float | None,
         typer.Option(
-            parser=options.positive_or_auto,
-            metavar="M",
-            help="More removes more noise. By default, chosen from the data.",
+            metavar="FILE",
+            help="The patterns that gave the counts: a matrix with one in each row, or a stack.",
         ),
     ] = None,
+    shape: Annotated[
+        tuple[int, int] | None,
+        typer.Option(min=1, metavar="H W", help="The shape of a pattern in a matrix; by default, square."),
+    ] = None,
+    column_major: Annotated[
+        bool,
+        typer.Option("--column-major", help="The matrix takes pixels column by column, as MATLAB's x(:)."),
+    ] = False,
+    noise: options.Noise = None,
+    offset: Annotated[
+        bool, typer.Option("--offset", help="The counts hold an unknown constant, such as stray light.")
+    ] = False,
+    reference: options.Reference = None,
+    figure: options.Figure = None,
+    mu: options.Mu = None,
     impulses: Annotated[bool, typer.Option("--impulses", help="Remove salt-and-pepper noise too.")] = False,
     model: Annotated[
         str | None,
         typer.Option(metavar="natural|FILE", help="Use a trained network, not total variation."),
     ] = None,
-    format: Annotated[
-        str | None,
-        typer.Option(metavar="SUFFIX", help="For a folder: png (the default), tif, npy, mat and so on."),
-    ] = None,
+    tol: options.Tolerance = None,
+    max_iter: options.MaxIter = None,
+    format: options.Format = None,
     force: options.Force = False,
     report: options.Report = None,
     coordinator: cluster.Coordinator = None,
@@ -71,62 +78,31 @@ def reconstruct(
     """
     if model is not None and (mu is not None or impulses):
         raise UsageError("--mu and --impulses tune total variation; they do not go with --model")
-    if source.is_dir() and figure is not None:
-        raise UsageError("--figure needs one measurement file, not a folder")
-    if source.is_file() and format is not None:
-        raise UsageError("--format is for a folder; for one file, the suffix of -o chooses the format")
+    if model is not None and (patterns or tol or max_iter):
+        raise UsageError(
+            "--patterns, --tol and --max-iter are for total variation; they do not go with --model"
+        )
+    if patterns is None and (shape or column_major or noise or offset):
+        raise UsageError("--shape, --column-major, --noise and --offset describe counts, and need --patterns")
+    if offset and noise not in (None, "gaussian"):
+        raise UsageError("--offset goes with Gaussian noise only")
+    options.check_folder_options(source, figure, format)
     peers = cluster.Cluster(coordinator, processes, rank, bind, launcher)
-    if peers.is_wanted and not source.is_dir():
-        raise UsageError(f"a cluster shares out the files of a folder, but {source} is not a folder")
+    peers.check_shares(source)
     with running(json, quiet, peers) as terminal:
-        from palmjax.cli.runtime.jobs import Job, run_file, run_folder
-        from palmjax.cli.tasks.figures import check_figure_output
-        from palmjax.cli.tasks.images import Reconstruction, folder_suffix, references_in
-        from palmjax.files.folders import list_measurements
+        from palmjax.cli.runtime.jobs import exit_unless_converged
+        from palmjax.cli.tasks.image_runs import Outputs, run_images
+        from palmjax.cli.tasks.images import Reconstruction
+        from palmjax.cli.tasks.instruments import MeasurementFiles, Patterns
+        from palmjax.files.folders import list_arrays, list_measurements
 
-        if source.is_dir():
-            suffix, listing = folder_suffix(format or "png"), list_measurements(source)
-            task = Reconstruction(mu, impulses, model, references_in(reference, output))
-            run_folder(task, listing, output, suffix, force=force, report=report, terminal=terminal)
-            return
-        inputs = [source] if reference is None else [source, reference]
-        if figure is not None:
-            check_figure_output(figure, inputs, [output])
-        task = Reconstruction(mu, impulses, model, lambda _: reference)
-        row, loaded, result = run_file(task, Job(source, output), report, terminal, inputs)
-        if figure is not None:
-            _draw(figure, loaded, result["image"], row)
-        terminal.result(row, _describe(row, loaded, figure))
-
-
-def _method(row: "Row") -> str:
-    if "model" in row:
-        return f"network {Path(row['model']).name}"
-    return "total variation with impulses" if row["impulses"] else "total variation"
-
-
-def _describe(row: "Row", loaded: "Loaded", figure: Path | None) -> list[str]:
-    from palmjax.cli.tasks.pictures import describe_shape
-
-    details = "" if "model" in row else f", mu {row['mu']:.3g}, {row['iterations']:,} iterations"
-    lines = [
-        ("image", f"{describe_shape(loaded.data.shape)}, measured at {100 * row['ratio']:.3g} %"),
-        ("method", _method(row) + details),
-        ("time", f"{row['seconds']:.1f} s"),
-    ]
-    if "psnr" in row:
-        lines += [("PSNR", f"{row['psnr']:.2f} dB"), ("RMSE", f"{row['rmse']:.4g}")]
-        lines.append(("SSIM", "needs 11 × 11 pixels" if row["ssim"] is None else f"{row['ssim']:.4f}"))
-    return columns([*lines, ("wrote", f"{row['output']}" + (f" and {figure}" if figure else ""))])
-
-
-def _draw(path: Path, loaded: "Loaded", image: Any, row: "Row") -> None:
-    from palmjax.cli.tasks.figures import Panel, back_projection, score_caption, write_panels
-    from palmjax.cli.tasks.pictures import black_and_white
-
-    reference = loaded.reference
-    title = _method(row)[0].upper() + _method(row)[1:]
-    panels = [] if reference is None else [Panel(reference, "Reference")]
-    panels.append(back_projection(loaded.data))
-    panels.append(Panel(image, title, "" if reference is None else score_caption(row)))
-    write_panels(path, panels, black_and_white(image if reference is None else reference))
+        instrument = (
+            MeasurementFiles() if patterns is None else Patterns(patterns, shape, column_major, noise, offset)
+        )
+        task = Reconstruction(instrument, mu, options.limits(tol, max_iter), impulses, model)
+        wanted = Outputs(output, reference, figure, format, force, report)
+        rows = run_images(
+            task, source, list_measurements if patterns is None else list_arrays, wanted, terminal
+        )
+        if patterns is not None:
+            exit_unless_converged(rows)

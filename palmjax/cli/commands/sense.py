@@ -63,6 +63,7 @@ class _Sensing:
     seed: int
     grey: bool
     title: str = "Measuring"
+    is_batched: bool = True
 
     def load(self, job: "Job") -> "Loaded":
         from palmjax.cli.runtime.jobs import Loaded

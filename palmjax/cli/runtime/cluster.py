@@ -8,6 +8,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
@@ -78,6 +79,11 @@ class Cluster:
     @property
     def is_wanted(self) -> bool:
         return any(value is not None for value in vars(self).values())
+
+    def check_shares(self, source: Path) -> None:
+        """For a command that has only files to share out."""
+        if self.is_wanted and not source.is_dir():
+            raise UsageError(f"a cluster shares out the files of a folder, but {source} is not a folder")
 
 
 @contextmanager

@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import numpy as np
 import typer
 
 from palmjax.cli.runtime.batches import Batched, gather
 from palmjax.cli.runtime.failures import ExitCode, cause_for
 from palmjax.cli.runtime.terminal import Advance, Terminal, columns, counted
+from palmjax.core.types import PyTree
 from palmjax.files.errors import FileError, system_cause
 from palmjax.files.reports import check_report_output, write_report
 from palmjax.parallel.processes import check_agreement, from_all, is_leader
@@ -33,9 +35,9 @@ class Loaded(NamedTuple):
     """An input that is ready for work: its pytree, the size of its image, and any true image to score by."""
 
     job: Job
-    data: Any
+    data: PyTree
     samples: int
-    reference: Any = None
+    reference: np.ndarray | None = None
 
 
 class Task(Protocol):
@@ -44,13 +46,17 @@ class Task(Protocol):
     @property
     def title(self) -> str: ...
 
+    @property
+    def is_batched(self) -> bool:
+        """Whether inputs of one shape may go through `compute` together, under ``vmap``."""
+
     def load(self, job: Job) -> Loaded:
         """Check the output, then read and check the input."""
 
-    def compute(self, data: Any) -> Any:
-        """The work itself, in a form that ``vmap`` can take."""
+    def compute(self, data: PyTree) -> PyTree:
+        """The work itself."""
 
-    def save(self, loaded: Loaded, result: Any) -> Row: ...
+    def save(self, loaded: Loaded, result: PyTree) -> Row: ...
 
     def recall(self, job: Job) -> Row:
         """What can still be said of an output from an earlier run."""
@@ -59,14 +65,18 @@ class Task(Protocol):
         """Figures for a whole folder."""
 
 
-def run_file(
-    task: Task, job: Job, report: Path | None, terminal: Terminal, inputs: Sequence[Path]
-) -> tuple[Row, Loaded, Any]:
-    """Do one job, and return its row, its input and its result. Any failure is raised."""
+def check_report(report: Path | None, job: Job, inputs: Sequence[Path]) -> None:
     if report is not None:
         check_report_output(report, inputs)
         if os.path.realpath(report) == os.path.realpath(job.output):
             raise FileError(report, "is also the output; choose another name for the report")
+
+
+def run_file(
+    task: Task, job: Job, report: Path | None, terminal: Terminal, inputs: Sequence[Path]
+) -> tuple[Row, Loaded, PyTree]:
+    """Do one job, and return its row, its input and its result. Any failure is raised."""
+    check_report(report, job, inputs)
     loaded = task.load(job)
     with terminal.progress(f"{task.title} {job.source.name}"):
         (result,), seconds = _timed(Batched(task.compute), [loaded])
@@ -85,7 +95,7 @@ def run_folder(
     force: bool,
     report: Path | None,
     terminal: Terminal,
-) -> None:
+) -> list[Row]:
     """Do a job for each listed file, going on past failures, and print the result.
 
     In a cluster the processes take the files in turn, and the leader reports on them all.
@@ -109,6 +119,7 @@ def run_folder(
                 _print_summary(rows, task.summarise(rows), folder, terminal)
     if any(row["status"] == "failed" for row in rows):
         raise typer.Exit(ExitCode.FAILED)
+    return rows
 
 
 def output_names(sources: Sequence[Path], suffix: str) -> dict[Path, str]:
@@ -130,7 +141,8 @@ class _FolderRun:
 
     def rows(self, jobs: Sequence[Job]) -> list[Row]:
         compute = Batched(self._task.compute)
-        for batch in gather((each, each.data, each.samples) for each in self._load(jobs)):
+        inputs = ((each, each.data, each.samples) for each in self._load(jobs))
+        for batch in gather(inputs) if self._task.is_batched else ([each] for each, _, _ in inputs):
             with self._surviving(*(each.job for each in batch)):
                 results, seconds = _timed(compute, batch)
                 for loaded, result in zip(batch, results, strict=True):
@@ -174,7 +186,7 @@ def _row(job: Job, status: str) -> Row:
     return {"input": job.source, "output": job.output, "status": status}
 
 
-def _timed(compute: Batched, batch: Sequence[Loaded]) -> tuple[list[Any], float]:
+def _timed(compute: Batched, batch: Sequence[Loaded]) -> tuple[list[PyTree], float]:
     start = time.perf_counter()
     results = compute([each.data for each in batch])
     return results, round((time.perf_counter() - start) / len(batch), 3)
@@ -210,7 +222,7 @@ def note_skipped(skipped: Mapping[Path, str], terminal: Terminal) -> None:
 def _print_summary(rows: Sequence[Row], figures: Row, folder: Path, terminal: Terminal) -> None:
     """The counts, and then each failure."""
     counts = {status: sum(row["status"] == status for row in rows) for status in ("done", "kept", "failed")}
-    lines: list[tuple[str, Any]] = [("done", f"{counts['done']} of {len(rows)}, in {folder}")]
+    lines: list[tuple[str, object]] = [("done", f"{counts['done']} of {len(rows)}, in {folder}")]
     if counts["kept"]:
         lines.append(
             ("kept", f"{counts['kept']} from an earlier run, whatever its options; --force replaces")
@@ -231,3 +243,8 @@ def _label(name: str) -> str:
     """
     kind, _, score = name.partition("_")
     return f"{kind} {score.upper()}"
+
+
+def exit_unless_converged(rows: Sequence[Row]) -> None:
+    if not all(row.get("converged", True) for row in rows):
+        raise typer.Exit(ExitCode.NOT_CONVERGED)

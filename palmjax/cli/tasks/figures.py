@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from palmjax.problem.measurements import Measurements
+
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _PANEL, _GAP, _CAPTION = 512, 16, 84  # in pixels
 _DPI = 128
@@ -49,7 +51,7 @@ def score_caption(scores: Mapping[str, Any]) -> str:
     )
 
 
-def back_projection(measurements: Any) -> Panel:
+def back_projection(measurements: "Measurements") -> Panel:
     """What the measurements show with no solver. Its scale means little, so its contrast is stretched."""
     image = np.asarray(measurements.operator.H @ measurements.b).real
     black, white = np.percentile(image, (0.5, 99.5))

@@ -1,34 +1,38 @@
-"""What ``palmjax reconstruct`` does with each file."""
+"""What ``palmjax reconstruct`` and ``palmjax deblur`` do with each file."""
 
+import functools
 import statistics
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from jax import Array
 
 import palmjax as pj
 from palmjax.cli.runtime.failures import UsageError
 from palmjax.cli.runtime.jobs import Job, Loaded, Row
 from palmjax.cli.tasks.inputs import read_model
+from palmjax.cli.tasks.instruments import Instrument
 from palmjax.cli.tasks.pictures import (
     black_and_white,
     describe_shape,
     is_eight_bit,
     read_finite_image,
-    save_image,
     scores,
     to_grey,
 )
+from palmjax.core.types import PyTree
 from palmjax.files.arrays import FORMATS, check_array_output, format_of
 from palmjax.files.errors import FileError, warn
-from palmjax.files.folders import list_images
+from palmjax.files.folders import list_images, list_measurements
 from palmjax.files.images import read_image
 from palmjax.files.limits import check_size, dense_bytes
-from palmjax.files.measurements import read_measurements
-from palmjax.files.names import split_name
-from palmjax.imaging.reconstruct import recover
+from palmjax.files.names import files_of, split_name
+from palmjax.imaging.reconstruct import Recovery, doubts, recover
+from palmjax.problem.measurements import Measurements
+from palmjax.unrolled.network import Unrolled
 
 FindReference = Callable[[Path], Path | None]
 
@@ -36,50 +40,66 @@ _SCORES = ("psnr", "rmse", "ssim")
 _WORKING_BYTES_PER_SAMPLE = 128
 
 
+@dataclass(frozen=True)
 class Reconstruction:
     """The `Task` of reconstructing, by total variation or with a model."""
 
-    title = "Reconstructing"
+    instrument: Instrument
+    mu: float | None
+    limits: Mapping[str, PyTree]
+    impulses: bool = False
+    model_name: str | None = None
+    find_reference: FindReference = lambda _: None
+    title: str = "Reconstructing"
 
-    def __init__(self, mu: float | None, impulses: bool, model: str | None, find: FindReference) -> None:
-        self._mu, self._impulses, self._model_name, self._find_reference = mu, impulses, model, find
-        self._model = None if model is None else read_model(model)
+    @property
+    def is_batched(self) -> bool:
+        """A stack of measurements would hold a copy of an instrument's patterns for each."""
+        return not self.instrument.files
+
+    @functools.cached_property
+    def model(self) -> Unrolled | None:
+        return None if self.model_name is None else read_model(self.model_name)
 
     def load(self, job: Job) -> Loaded:
-        reference = self._find_reference(job.source)
-        check_array_output(job.output, [job.source] if reference is None else [job.source, reference])
-        m = read_measurements(job.source)
+        reference = self.find_reference(job.source)
+        check_array_output(job.output, [job.source, *self.instrument.files, *filter(None, [reference])])
+        m = self.instrument.read(job.source)
         check_size(job.source, dense_bytes(m.shape, _WORKING_BYTES_PER_SAMPLE))
         if len(m.shape) == 3 and format_of(split_name(job.output)[0]).table:
             raise FileError(job.output, "a table cannot hold a colour image; use .npy, .mat or a picture")
-        truth = None if reference is None else _read_reference(reference, m.shape)
-        return Loaded(job, m, m.operator.shape[1], truth)
+        shape = self.instrument.picture(m, np.broadcast_to(0, m.shape)).shape
+        return Loaded(
+            job, m, m.operator.shape[1], None if reference is None else _read_reference(reference, shape)
+        )
 
-    def compute(self, data: Any) -> dict[str, Any]:
-        if self._model is not None:
-            return {"image": pj.reconstruct(data, model=self._model)}
-        return recover(data, mu="auto" if self._mu is None else self._mu, impulses=self._impulses)._asdict()
+    def compute(self, data: Measurements) -> Array | Recovery:
+        if self.model is not None:
+            return pj.reconstruct(data, model=self.model)
+        # A held-out error is worth one more solve wherever the operator comes from the user.
+        options = dict(self.limits) | ({} if data.scheme else {"validate": True})
+        return recover(data, mu="auto" if self.mu is None else self.mu, impulses=self.impulses, **options)
 
-    def save(self, loaded: Loaded, result: dict[str, Any]) -> Row:
-        source, image = loaded.job.source, result["image"]
+    def picture(self, loaded: Loaded, result: PyTree) -> np.ndarray:
+        return self.instrument.picture(loaded.data, result.image if self.model is None else result)
+
+    def save(self, loaded: Loaded, result: PyTree) -> Row:
+        source, image = loaded.job.source, self.picture(loaded, result)
         if not np.isfinite(image).all():
             raise FileError(source, "gave NaN or infinity; its values may be too large for single precision")
         row: Row = {"ratio": loaded.data.ratio}
-        if self._model is None:
-            row |= {"impulses": self._impulses, "mu": float(result["mu"])}
-            row |= {name: result[name].item() for name in ("iterations", "converged", "spiky")}
-            if row["spiky"] and not self._impulses:
+        if self.model is None:
+            row |= {"impulses": self.impulses, **reported(source, result), "spiky": result.spiky.item()}
+            if row["spiky"] and not self.impulses and loaded.data.scheme:
                 warn(source, "the result is full of spikes, as from salt-and-pepper noise; try --impulses")
-            if not row["converged"]:
-                warn(source, "the solver stopped short of its tolerance; a larger --mu converges sooner")
         else:
-            row["model"] = self._model_name
-        save_image(loaded.job.output, image, loaded.data.bounds)
+            row["model"] = self.model_name
+        self.instrument.save(loaded.job.output, loaded.data, image)
         return row if loaded.reference is None else row | scores(image, loaded.reference)
 
     def recall(self, job: Job) -> Row:
         """Score the file as it is, so that the report of a resumed run is whole."""
-        if (path := self._find_reference(job.source)) is None:
+        if (path := self.find_reference(job.source)) is None:
             return {}
         image = read_image(job.output)
         reference = _read_reference(path, image.shape)
@@ -89,6 +109,26 @@ class Reconstruction:
     def summarise(self, rows: Sequence[Row]) -> Row:
         found = {name: [row[name] for row in rows if row.get(name) is not None] for name in _SCORES}
         return {f"mean_{name}": statistics.fmean(values) for name, values in found.items() if values}
+
+
+def reported(source: Path, result: Recovery) -> Row:
+    """The report as a row, with a note for whatever in it is a reason to doubt the image."""
+    row = {name: None if value is None else value.item() for name, value in result.report._asdict().items()}
+    if not row["converged"]:
+        warn(source, "the solver stopped short of its tolerance; raise --max-iter, or give a larger --mu")
+    if doubt := doubts(result):
+        warn(source, doubt)
+    return row | {"warning": doubt}
+
+
+def report_lines(row: Row, method: str) -> list[tuple[str, str]]:
+    weight = "" if row["mu"] is None else f", mu {row['mu']:.3g}"
+    state = "" if row["converged"] else ", not converged"
+    lines = [("method", f"{method}{weight}, {row['iterations']:,} iterations{state}")]
+    if row["holdout"] is not None:
+        lines.append(("noise", f"about {row['noise']:.3g} in each measurement"))
+        lines.append(("held out", f"predicted to {row['holdout']:.3f} of their spread"))
+    return lines
 
 
 def folder_suffix(format: str) -> str:
@@ -127,3 +167,17 @@ def _read_reference(path: Path, shape: tuple[int, ...]) -> np.ndarray:
         sizes = f"is {describe_shape(reference.shape)}, but the measured image is {describe_shape(shape)}"
         raise FileError(path, sizes)
     return reference
+
+
+ListFolder = Callable[[Path], tuple[Sequence[Path], Mapping[Path, str]]]
+
+
+def inputs_in(
+    folder: Path, list_folder: ListFolder, others: Sequence[Path], outputs: Path
+) -> tuple[Sequence[Path], Mapping[Path, str]]:
+    """The listing of a folder, without the ``others`` among the inputs, such as a kernel that lies in it."""
+    sources, skipped = list_folder(folder)
+    if list_folder is not list_measurements and outputs.is_dir() and outputs.samefile(folder):
+        raise FileError(outputs, "holds the inputs, which would pass for outputs; choose another folder")
+    own = [file for path in others for file in files_of(path) if file.exists()]
+    return [path for path in sources if not (path.exists() and any(map(path.samefile, own)))], skipped

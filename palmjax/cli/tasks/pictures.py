@@ -1,5 +1,7 @@
 """Images on their way in and out of the commands: checking, scoring, and fitting them into 8 bits."""
 
+import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -60,10 +62,13 @@ def is_eight_bit(path: StrPath) -> bool:
     return Path(path).suffix.lower() in _EIGHT_BIT_SUFFIXES
 
 
-def save_image(path: StrPath, image: Any, bounds: tuple[Array, Array] | None = None) -> None:
+def save_image(
+    path: StrPath, image: Any, bounds: tuple[Array, Array] | None = None, *, stretch: bool = False
+) -> None:
     """Write an image. Where the format holds only [0, 1], fit the image into that, and say so.
 
-    ``bounds`` is the range that the true image is known to lie in, so only overshoot lies beyond it.
+    ``bounds`` is the range that the true image is known to lie in, so only overshoot lies beyond it. An
+    image in arbitrary units is ``stretch``ed, so that its brightest value is white.
     """
     if is_eight_bit(path):
         cure = "a .tif or .npy would keep the values"
@@ -72,9 +77,35 @@ def save_image(path: StrPath, image: Any, bounds: tuple[Array, Array] | None = N
             image = np.abs(image)
         image = image if bounds is None else np.clip(image, *bounds)
         black, white = black_and_white(image)
-        if black < -_HALF_A_LEVEL or white > 1 + _HALF_A_LEVEL:
+        if stretch and image.max() > black and not 0.25 < image.max() <= 1:
+            white = float(image.max())
+        if black < -_HALF_A_LEVEL or abs(white - 1) > _HALF_A_LEVEL:
             warn(path, f"shows {black:.4g} as black and {white:.4g} as white; {cure}")
             image = (image - black) / (white - black)
         elif 0 < image.max() < _FEW_LEVELS / 255:
             warn(path, f"is nearly black, since the brightest value is {image.max():.3g}; {cure}")
     (write_array if np.iscomplexobj(image) else write_image)(path, image)
+
+
+def shown_range(image: np.ndarray) -> tuple[float, float]:
+    """For a figure of an image in arbitrary units: from zero to nearly its brightest value."""
+    black = min(float(image.min()), 0.0)
+    white = float(np.percentile(image, 99.9))
+    return black, white if white > black else max(float(image.max()), black + 1)
+
+
+def binned(image: np.ndarray, factor: int, axes: Sequence[int] = (0, 1)) -> np.ndarray:
+    """The means of blocks of ``factor`` samples along each of ``axes``. What is left over at the end is dropped."""
+    for axis in axes:
+        count = max(image.shape[axis] // factor, 1)
+        blocks = np.moveaxis(image, axis, 0)[: count * factor]
+        image = np.moveaxis(blocks.reshape(count, -1, *blocks.shape[1:]).mean(1), 0, axis)
+    return image
+
+
+def side_by_side(slices: np.ndarray) -> np.ndarray:
+    """A stack as one picture, in a nearly square grid."""
+    from skimage.util import montage
+
+    across = math.ceil(len(slices) ** 0.5)
+    return montage(slices, fill=0, grid_shape=(-(-len(slices) // across), across))

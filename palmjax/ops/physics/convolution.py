@@ -4,9 +4,10 @@ import math
 from functools import partial
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from scipy.fft import next_fast_len
 
+from palmjax.core.blocks import safe_divide, squared
 from palmjax.core.checks import as_finite, as_shape
 from palmjax.core.pytree import static
 from palmjax.core.types import Numbers, Shape, ShapeLike
@@ -15,6 +16,8 @@ from palmjax.ops.transforms.dct import DCT
 from palmjax.ops.transforms.fourier import fft
 
 _MODES = ("wrap", "constant", "valid")
+_WIDE = 16  # a kernel is wide from this fraction of the output's entries on
+_FLOOR = 0.15  # of the largest gain
 
 
 class Convolution(Operator):
@@ -97,15 +100,30 @@ class Convolution(Operator):
         return jnp.abs(fft(kernel, tuple(range(kernel.ndim)))).max() * math.sqrt(kernel.size)
 
     def whitening(self) -> tuple[Operator, Numbers] | None:
-        import os
-
-        if not os.environ.get("FLOOR"):
+        """The inverse filter down to a floor, for a wide kernel. For a narrow one it costs what it saves."""
+        axes, sizes = tuple(range(self.kernel.ndim)), self.out_shape[: self.kernel.ndim]
+        if _WIDE * self.kernel.size < math.prod(sizes):
             return None
-        h, w = self.out_shape[:2]
-        H = jnp.abs(jnp.fft.fft2(self.kernel, (2 * h, 2 * w))) ** 2
-        H = jnp.sqrt((H[:h, :w] + jnp.roll(H[::-1], 1, 0)[:h, :w]) / 2)
-        floor = float(os.environ["FLOOR"]) * H.max()
-        return DCT(self.out_shape, (0, 1)), floor / jnp.hypot(H, floor)
+        # The DCT's frequencies are those of an FFT of twice the length, with both signs of each alike.
+        strides = [-(-taps // (2 * size)) for taps, size in zip(self.kernel.shape, sizes, strict=True)]
+        padding = [
+            (0, 2 * size * stride - taps)
+            for size, stride, taps in zip(sizes, strides, self.kernel.shape, strict=True)
+        ]
+        response = fft(jnp.pad(self.kernel, padding), axes)[
+            tuple(slice(None, None, each) for each in strides)
+        ]
+        power = squared(safe_divide(response, jnp.abs(response).max()))
+        for axis, size in enumerate(sizes):
+            power = lax.slice_in_dim(power + jnp.roll(jnp.flip(power, axis), 1, axis), 0, size, axis=axis) / 2
+        scales = _FLOOR * lax.rsqrt(power + _FLOOR**2)
+        return DCT(self.out_shape, axes), jnp.expand_dims(scales, range(len(axes), len(self.out_shape)))
 
     def recipe(self) -> Recipe:
         return Recipe("convolution", {"kernel": self.kernel, "mode": self.mode})
+
+    @property
+    def _output_axes(self) -> str:
+        return ": its shape is that of the scene, which exceeds the picture by the kernel less 1" * (
+            self.mode == "valid"
+        )

@@ -21,22 +21,19 @@ from palmjax.core.dtypes import by_parts, with_precision
 from palmjax.core.pytree import static
 from palmjax.core.types import Numbers, ShapeLike
 from palmjax.ops.algebra.pointwise import gather
-from palmjax.ops.base import Operator
+from palmjax.ops.base import Operator, Recipe
 from palmjax.ops.transforms.dct import DCT
 
+_FINEST_GATHERED = 0.25  # with detectors closer than this, a pixel has too many to gather from
 _UNROLL = 4  # lines or views in one pass over the sums; twice as fast as one
 _GOLDEN_ANGLES = np.pi * (5**0.5 - 1) / 2 * np.array([1, 2, (5**0.5 - 1) / 2, 5**0.5 - 1])
 
 
-def _check_radians(angles: np.ndarray) -> None:
+def looks_like_degrees(angles: np.ndarray) -> bool:
     """Beyond two turns, only a golden-angle sequence is taken for radians."""
     steps = np.abs(np.diff(angles))
     is_golden = steps.size > 0 and np.isclose(steps[:, None], _GOLDEN_ANGLES, atol=2e-3).all(0).any()
-    if np.abs(angles).max() > 4.001 * np.pi and not is_golden:
-        raise ValueError(
-            f"angles must be in radians, but run from {angles.min():g} to {angles.max():g}, which looks like "
-            "degrees; convert them with numpy.deg2rad, or if they are radians, take them modulo 2π"
-        )
+    return bool(np.abs(angles).max() > 4.001 * np.pi and not is_golden)
 
 
 class Radon(Operator):
@@ -82,8 +79,11 @@ class Radon(Operator):
             raise ValueError(f"shape must be (height, width) or (slices, height, width), not {shape}")
         if angles.ndim != 1 or angles.size == 0 or jnp.iscomplexobj(angles):
             raise ValueError(f"angles must be a list of real numbers, but has shape {angles.shape}")
-        if is_concrete(angles):
-            _check_radians(np.asarray(angles))
+        if is_concrete(angles) and looks_like_degrees(given := np.asarray(angles)):
+            raise ValueError(
+                f"angles must be in radians, but run from {given.min():g} to {given.max():g}, which looks like "
+                "degrees; convert them with numpy.deg2rad, or if they are radians, take them modulo 2π"
+            )
         if not is_concrete(spacing):
             raise TypeError("spacing fixes how many detectors a pixel reaches, so it cannot be traced")
         as_scalar(spacing, "spacing", allow_zero=False)
@@ -147,7 +147,7 @@ class Radon(Operator):
 
     def _back_project(self, sinogram: Array) -> Array:
         (height, width), count, real = self.in_shape[-2:], self.out_shape[-1], sinogram.dtype
-        if self.fan is not None:
+        if self.fan is not None or self.spacing < _FINEST_GATHERED:
             return jax.vjp(self._project, jnp.zeros((height, width), real))[1](sinogram)[0]
         x = (jnp.arange(width, dtype=real) - (width - 1) / 2) / self.spacing
         y = ((height - 1) / 2 - jnp.arange(height, dtype=real)) / self.spacing
@@ -184,6 +184,14 @@ class Radon(Operator):
         views, detectors = self.out_shape[-2:]
         corner = min(views / 2, detectors)
         return DCT(self.out_shape, -1), np.sqrt(np.minimum((np.arange(detectors) + 0.7) / corner, 1))
+
+    def recipe(self) -> Recipe:
+        fan = dict(zip(("source_distance", "detector_distance"), self.fan or (), strict=False))
+        return Recipe("radon", {"angles": self.angles, "centre": self.centre, "spacing": self.spacing} | fan)
+
+    @property
+    def _output_axes(self) -> str:
+        return f": one view for each of its {self.out_shape[-2]} angles, of {self.out_shape[-1]} detectors"
 
 
 def _as_fan(source: Numbers | None, detector: Numbers | None, radius: float) -> tuple[Array, Array] | None:
