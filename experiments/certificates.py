@@ -1,8 +1,9 @@
 """Whether ``converged`` can be trusted: seeded random problems against CVXPY with Clarabel.
 
-    python -m experiments.certificates
+    python -m experiments.certificates [--fits]
 
-Every model and prior, real and complex, meets four kinds of matrix. Each problem is solved at ``tol=1e-6``,
+Every model and prior, real and complex, meets four kinds of matrix; with ``--fits``, weighted squares, an
+offset, Poisson and Huber meet five, and more priors. Each problem is solved at ``tol=1e-6``,
 in full and cut short three times. A certificate is false if the objective is off by more than 1e-5, or the
 constraint by more than ``tol``.
 """
@@ -10,17 +11,19 @@ constraint by more than ``tol``.
 import itertools
 import warnings
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 
 import jax
 
 import palmjax as pj
 from experiments import report
-from experiments.reference import MATRICES, MODELS, PRIORS, draw
+from experiments.reference import FITS, MATRICES, MODELS, MORE_MATRICES, MORE_PRIORS, PRIORS, draw
 
 
 def main() -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--draws", type=int, default=4, help="for each combination; 4 gives 1,152 problems")
+    parser.add_argument("--fits", action="store_true", help="the fits of palmjax.fits, in 1,040 problems")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)  # 72 small programs: compiling is all the cost
@@ -28,8 +31,20 @@ def main() -> None:
 
     counts: dict[str, Counter[str]] = defaultdict(Counter)
     worst: dict[str, float] = defaultdict(float)
-    cases = itertools.product(MODELS, PRIORS, (False, True), MATRICES, range(arguments.draws))
+    cases: Iterable[tuple[str, str, bool, str, int]] = itertools.product(
+        MODELS, PRIORS, (False, True), MATRICES, range(arguments.draws)
+    )
+    if arguments.fits:
+        kinds = [(prior, False) for prior in PRIORS + MORE_PRIORS] + [("l1", True)]
+        cases = (
+            (fit, prior, is_complex and fit != "poisson", matrix, number)
+            for fit, (prior, is_complex), matrix, number in itertools.product(
+                FITS, kinds, MATRICES + MORE_MATRICES, range(arguments.draws)
+            )
+        )
     for seed, (model, prior, is_complex, matrix, _) in enumerate(cases):
+        if seed % 200 == 199:  # thousands of loaded programs exhaust the memory maps of a process
+            jax.clear_caches()
         case = draw(model, prior, is_complex, matrix, seed)
         if (optimum := case.optimum()) is None:
             counts[matrix]["no reference"] += 1
@@ -40,7 +55,7 @@ def main() -> None:
             if solution.converged:
                 error = abs(case.objective(solution.x) / optimum - 1)
                 worst[matrix] = max(worst[matrix], error)
-                if error > 1e-5 or case.violation(solution.x) > 1.01e-6:
+                if not error <= 1e-5 or case.violation(solution.x) > 1.01e-6:
                     counts[matrix]["false"] += 1
                     print(f"false: {model}, {prior}, {is_complex=}, {matrix}, {seed=}, {error=:.1e}")
                 break
@@ -59,7 +74,7 @@ def main() -> None:
         }
         for matrix, count in counts.items()
     ]
-    report.table(arguments.output / "certificates.md", rows)
+    report.table(arguments.output / f"certificates{'-fits' * arguments.fits}.md", rows)
 
 
 if __name__ == "__main__":

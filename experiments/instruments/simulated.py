@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
+import jax
 import numpy as np
 from skimage import transform
 
@@ -65,6 +66,7 @@ def choice_of_mu(
                 "most": f"{found['cost'].max():.1f}",
             }
         )
+        jax.clear_caches()
         for peer in peers:
             lead = found["psnr"] - found[peer]
             cells = {

@@ -12,7 +12,7 @@ from palmjax.core.pytree import Pytree
 from palmjax.core.types import Scalar
 from palmjax.fits.misfit import Misfit
 from palmjax.ops.base import Recipe
-from palmjax.prox.terms import Knowledge
+from palmjax.prox.terms import CLOSED_FORM, Knowledge
 
 
 class Fit(Pytree):
@@ -88,7 +88,7 @@ class _OfPredictions(Misfit):
     b: Array
 
     def knows(self, method: Knowledge) -> bool:
-        return self.fit.knows(method)
+        return method in CLOSED_FORM and self.fit.knows(method)
 
     @property
     def entrywise(self) -> bool:

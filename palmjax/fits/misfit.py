@@ -47,10 +47,6 @@ class Misfit(Term[Array]):
         """Which measurements count at all, if some may not."""
         return None
 
-    def flat_part(self, u: Array) -> Array:
-        """The part of a multiplier along which the function is constant, and that `conjugate` ignores."""
-        return jnp.zeros_like(u)
-
     @property
     def lags(self) -> bool:
         """Whether `prox` is only a step from the last residual, which `after` must then give it."""
@@ -116,9 +112,6 @@ class _Scaled(Rescaled, DerivedMisfit):
 
     def over(self, mu: Scalar) -> Misfit:
         return self.replace(weight=self.weight / mu)
-
-    def flat_part(self, u: Array) -> Array:
-        return self.unit * self.f.flat_part(u / self.unit)
 
     def violation(self, residual: Array, allowed: Array, b: Array, resolution: Scalar) -> Scalar:
         return self.f.violation(self.unit * residual, self.unit * allowed, self.unit * b, resolution)

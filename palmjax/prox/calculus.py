@@ -61,6 +61,9 @@ class Rescaled(Derived[PyTree]):
     def subgradient(self, x: PyTree) -> PyTree:
         return self.weight * self.unit * self.f.subgradient(self.unit * x)
 
+    def flat_part(self, u: PyTree) -> PyTree:
+        return self.unit * self.f.flat_part(u / self.unit)
+
     def support(self, u: PyTree) -> tuple[Scalar, PyTree]:
         bound, rest = self.f.support(u / self.unit)
         return bound, rest * self.unit

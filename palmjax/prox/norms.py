@@ -52,6 +52,9 @@ class Magnitudes(Term[Array]):
     def has_gap(self) -> Flag:
         return jnp.all(self.weights > 0)
 
+    def flat_part(self, u: Array) -> Array:
+        return jnp.where(self.weights == 0, u, 0)
+
     def slope(self) -> Scalar:
         return self.weights.mean()
 

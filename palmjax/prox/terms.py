@@ -5,14 +5,14 @@ from typing import Generic, Literal, TypeVar
 
 from jax import Array
 
-from palmjax.core.blocks import Vector
+from palmjax.core.blocks import Vector, zeros_like
 from palmjax.core.pytree import Pytree
 from palmjax.core.types import Flag, Scalar
 from palmjax.ops.base import Operator
 
 V = TypeVar("V", bound=Vector)
 
-Knowledge = Literal["value", "conjugate", "gauge", "slope", "subgradient"]
+Knowledge = Literal["value", "conjugate", "gauge", "slope", "subgradient", "flat_part"]
 
 CLOSED_FORM: tuple[Knowledge, ...] = ("value", "conjugate", "gauge")
 """What a duality gap needs."""
@@ -68,6 +68,10 @@ class Term(Pytree, Generic[V]):
     def has_gap(self) -> Flag:
         """False if `gauge` may be infinite, as with a zero weight. The residuals then bound the gap."""
         return True
+
+    def flat_part(self, u: V) -> V:
+        """The part of ``u`` along which ``f`` is known to be constant. `conjugate` and `gauge` ignore it."""
+        return zeros_like(u)
 
     def support(self, u: V) -> tuple[Scalar, V]:
         """Bound ``Re⟨u, x⟩`` on the domain of ``f`` by ``c + Re⟨rest, x⟩``; return ``c`` and ``rest``."""

@@ -86,6 +86,17 @@ def _residual_gap(problem: Problem, e: Evidence) -> Array:
     return sum(map(_slack, problem.fit.parts, e.u, e.r, e.residual)) + e.lag_error + e.dual_error * e.size
 
 
+def _estimated_gap(problem: Problem, e: Evidence, primal: Array) -> Array:
+    """Where only some entries are free of charge, the residuals need answer for those alone."""
+    gap, prior = _residual_gap(problem, e), problem.prior
+    if problem.A.penalties or not prior.knows("flat_part"):
+        return gap
+    free = 2 * norm(prior.flat_part(e.Au)) * norm(prior.flat_part(e.x))
+    return jnp.where(
+        problem.fit.has_gap() & (free > 0), jnp.minimum(gap, _duality_gap(problem, e, primal) + free), gap
+    )
+
+
 def _relative(gap: Array, size: Array) -> Array:
     return jnp.where(jnp.isinf(gap), gap, safe_divide(gap, jnp.abs(size), jnp.where(gap == 0, 0, jnp.inf)))
 
@@ -100,7 +111,7 @@ def _relative_gap(problem: Problem, e: Evidence) -> Array:
     gap = lax.cond(
         prior.has_gap() & fit.has_gap(),
         lambda: _duality_gap(problem, e, primal),
-        lambda: _residual_gap(problem, e),
+        lambda: _estimated_gap(problem, e, primal),
     )
     # Nothing is relative to an optimum of zero, such as a constant image's TV: there, x is the measure.
     total = jnp.abs(e.x).sum()

@@ -121,10 +121,13 @@ def _advance(problem: Problem, run: Run, settings: Settings) -> Run:
     )
 
     epoch = run.epoch._replace(steps=run.epoch.steps + chunk)
-    restart = is_due(epoch, residual, iterations) | too_stiff | (stretch > 1)
+    # With β far too low, x overshoots in bursts. Balancing would take those for a reason to lower it further.
+    burst = residual > 20 * epoch.first_residual
+    restart = is_due(epoch, residual, iterations) | too_stiff | (stretch > 1) | burst
     safe_tau = jnp.where(stretch > 1, 0.95 * run.safe_tau / stretch, run.safe_tau)
     next_tau = jnp.where((iterations < OPENING) & (stretch <= 1), tau, safe_tau)
     balanced = rebalance(problem.misfit, epoch.anchor, Tz, beta, tau, iterations) * next_tau / tau
+    balanced = jnp.where(burst, jnp.maximum(balanced, 10 * beta), balanced)
     entry = jnp.stack([iterations.astype(beta.dtype), certificate.gap, certificate.violation])
     return Run(
         z=select(restart, Tz, mix(z, Tz, epoch.anchor, epoch.steps - 1)),

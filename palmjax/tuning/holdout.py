@@ -31,7 +31,6 @@ _LONGEST_STRIDE = math.log(20)
 _MOST_TRIALS = 14
 _TRIAL_STEPS = 300
 _NOISE_WEIGHT = 0.7  # the best μ, over that which just balances noise of the held-out error's size
-_NEGLIGIBLE = math.log(100)  # this far below that estimate, the data is as good as interpolated
 
 
 class _Trial(NamedTuple):
@@ -130,9 +129,11 @@ def _next_log_mu(bracket: _Bracket, log_estimate: Array) -> Array:
     )
     down = best.log_mu - jnp.where(jnp.isfinite(below.error), _STRIDE, stride)
     up = jnp.where(is_near(above), jnp.nan, best.log_mu + _STRIDE)
-    has_bottomed = (height < -_NEGLIGIBLE) & jnp.isfinite(above.error)
+    # Far below the estimate nothing is gained: soon if noise dominates both errors, late if the data is interpolated.
+    floor = log_estimate + jnp.log(jnp.maximum(safe_divide(best.residual, best.error) / 6, 0.01))
+    has_bottomed = (best.log_mu < floor + _STRIDE / 2) & jnp.isfinite(above.error)
     is_far_below = (height < -_STRIDE / 2) & ~jnp.isfinite(above.error) & ~jnp.isfinite(below.error)
-    onward = jnp.where(is_near(below), up, down)
+    onward = jnp.where(is_near(below), up, jnp.maximum(down, jnp.minimum(floor, best.log_mu - _STRIDE / 2)))
     return jnp.where(has_bottomed, jnp.nan, jnp.where(is_far_below, jnp.maximum(log_estimate, up), onward))
 
 
