@@ -9,6 +9,7 @@ nav:
       - solver.md
       - operators.md
       - images.md
+      - instruments.md
       - learning.md
       - model-card.md
       - mri.md
@@ -24,6 +25,8 @@ nav:
   - API reference:
       - palmjax: api/palmjax.md
       - palmjax.ops: api/ops.md
+      - palmjax.fits: api/fits.md
+      - palmjax.testing: api/testing.md
       - palmjax.mri: api/mri.md
       - palmjax.files: api/files.md
 

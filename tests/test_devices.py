@@ -16,6 +16,7 @@ MATRIX = np.ones((300, 512), np.float32)
 BASIS = pj.L1(basis=pj.ops.Wavelet(512, "db2", 2) @ pj.ops.DCT(512) @ pj.ops.Hadamard(512))
 
 SENSING = pj.sense(np.ones((16, 16))).operator
+SCANNER = pj.ops.Function(pj.ops.Radon((16, 16), [0, 1, 2]).apply, (16, 16))
 MASK = pj.mri.mask((16, 16), 0.6, calibration=8)
 
 
@@ -28,6 +29,7 @@ def training_step(images):
 
 PROGRAMS = {
     "network": (lambda image: pj.reconstruct(pj.sense(image), model="natural"), (16, 16, 3)),
+    "instrument": (lambda b: pj.reconstruct(pj.Measurements(SCANNER, b, fit=pj.fits.Poisson())), (3, 24)),
     "training": (training_step, (2, 16, 16)),
     "mri": (lambda k: pj.mri.reconstruct(k + 0j, mask=MASK, axes="cxy", prior="tv+wavelet"), (2, 16, 16)),
     "palm": (lambda b: pj.palm(MATRIX, b, mu=0.1, prior=BASIS).x, (300,)),

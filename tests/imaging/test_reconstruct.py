@@ -45,7 +45,7 @@ def test_the_chosen_mu_follows_the_noise_and_the_scale():
     noisy = random_noise(PHOTO, rng=0, var=0.02)
     clean, m = recover(pj.sense(PHOTO, 0.5)), pj.sense(noisy, 0.5)
     result, scaled = recover(m), recover(pj.sense(2000 * noisy, 0.5))
-    assert clean.mu < 0.01 < result.mu
+    assert clean.report.mu < 0.01 < result.report.mu
     assert not clean.spiky
     assert not result.spiky
     assert_allclose(scaled.image / 2000, result.image, atol=2e-3)
@@ -101,3 +101,15 @@ def test_a_solve_cut_short_warns():
 def test_bad_input_names_the_cause(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         pj.reconstruct(**{"m": pj.sense(PHOTO, 0.5)} | options)
+
+
+def test_the_gradient_holds_a_chosen_mu_fixed(x64, rng):
+    m = pj.sense(random_noise(PHOTO[::4, ::4], rng=0, var=0.02), 0.5)
+
+    def solve(b, **options):
+        return pj.reconstruct(m.replace(b=b), tol=1e-10, max_iter=50_000, **options)
+
+    _, pullback, report = jax.vjp(lambda b: solve(b, report=True), m.b, has_aux=True)
+    step, probe = 1e-6 * rng.standard_normal(m.b.shape), rng.standard_normal(m.shape)
+    change = solve(m.b + step, mu=report.mu) - solve(m.b - step, mu=report.mu)
+    assert pullback(probe)[0] @ step == pytest.approx(np.sum(change * probe) / 2, rel=1e-2)

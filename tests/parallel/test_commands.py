@@ -95,3 +95,15 @@ def test_training_fails_when_a_process_is_killed_and_resumes(member, finish):
     assert not np.allclose(alone.beta, first.beta, rtol=0.05)
     for name, schedule in pj.load("net.safetensors").schedules().items():
         assert_allclose(schedule, alone.schedules()[name], rtol=1e-4)
+
+
+def test_the_slices_of_a_scan_are_shared_out(member, finish):
+    angles = np.arange(0, 180, 15.0)
+    slices = np.pad(np.ones((4, 6)), ((4, 4), (3, 3))) * np.reshape([0.6, 1, 0.8, 0.7], (4, 1, 1))
+    np.save("scan.npy", np.swapaxes(pj.ops.Radon(slices.shape, np.deg2rad(angles), 12) @ slices, 0, 1))
+    np.save("angles.npy", angles)
+    line = "ct scan.npy --angles angles.npy --centre 5.5 --mu 0.01 -o slices.npy"
+    leader, other = finish(member(line, 0), member(line, 1))
+    assert (leader.returncode, other.returncode) == (0, 0), leader.stderr + other.stderr
+    assert (written(leader), written(other)) == (["slices.npy"], [])
+    assert_allclose(np.load("slices.npy"), slices, atol=0.02)

@@ -16,6 +16,8 @@ def test_values(rng):
     x, w, M = normal(rng, (4, 5, 3)), rng.random((4, 5)), normal(rng, (7, 60))
     assert pj.TV()(x) == pytest.approx(np.linalg.norm(slopes(x, (0, 1, 2)), axis=0).sum())
     assert pj.TV(axes=(1, 2))(x) == pytest.approx(np.linalg.norm(slopes(x, (1, 2)), axis=0).sum())
+    spaced = slopes(x, (0, 2)) / np.reshape([2, 0.5], (2, 1, 1, 1))
+    assert pj.TV(axes=(2, 0), spacing=(0.5, 2))(x) == pytest.approx(np.linalg.norm(spaced, axis=0).sum())
     coupled = np.sqrt(np.sum(slopes(x, (0, 1)) ** 2, axis=(0, 3)))
     assert pj.TV(channel_axis=-1, weights=w)(x) == pytest.approx(np.sum(w * coupled))
     assert pj.GroupL1(weights=w)(x) == pytest.approx(np.sum(w * np.linalg.norm(x, axis=-1)))
@@ -41,6 +43,8 @@ def test_a_sum_of_priors_is_minimised(rng):
     [
         (lambda: pj.L1([-1]), "weights must be zero or positive"),
         (lambda: pj.TV((1, 0)), "lower ≤ upper"),
+        (lambda: pj.TV(spacing=(1, 2, 3))(np.ones((2, 2))), "along 2 axes"),
+        (lambda: pj.L1(nonneg=True, bounds=(0, 1)), "not both"),
         (lambda: pj.TV(1), "bounds must be a pair"),
         (lambda: pj.GroupL1(2)(np.ones((2, 2))), "distinct axes"),
         (lambda: pj.TV(channel_axis=0)(np.ones(3)), "no axis"),

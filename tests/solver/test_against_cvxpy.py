@@ -3,7 +3,7 @@
 import pytest
 
 import palmjax as pj
-from experiments.reference import MATRICES, draw
+from experiments.reference import MATRICES, MORE_MATRICES, draw
 
 pytestmark = [
     pytest.mark.usefixtures("x64"),
@@ -24,10 +24,14 @@ pytestmark = [
         ("nu", "tv", True),
         ("delta", "bounded tv", False),
         ("mu", "own prox", False),
+        ("weighted", "free entries", True),
+        ("offset", "bounded l1", False),
+        ("poisson", "nonneg", False),
+        ("huber", "l1", False),
     ],
 )
 def test_converged_means_optimal(model, prior, is_complex):
-    for seed, matrix in enumerate(MATRICES):
+    for seed, matrix in enumerate(MATRICES + MORE_MATRICES):
         case = draw(model, prior, is_complex, matrix, seed)
         optimum = case.optimum()
         for max_iter in (30, 100, 10_000):
