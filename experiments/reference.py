@@ -41,7 +41,7 @@ class Case(NamedTuple):
                 except cp.SolverError:
                     continue
             if self.problem.status == cp.OPTIMAL:
-                return float(self.problem.value)
+                return float(self.problem.solution.opt_val)  # CVXPY's own value is infinite just outside a domain
         return None
 
     def objective(self, x: Any) -> float:

@@ -10,6 +10,7 @@ from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from palmjax.core.blocks import power_of_two, safe_divide
 from palmjax.core.dtypes import HIGHEST
@@ -18,8 +19,10 @@ from palmjax.core.types import Flag, Scalar
 from palmjax.fits.misfit import Misfit
 from palmjax.ops.algebra.matrix import Matrix
 from palmjax.ops.algebra.pointwise import Diagonal
+from palmjax.ops.algebra.whitening import Whitening
 from palmjax.ops.analysis import ritz_values, with_margin
 from palmjax.ops.base import Columns, Operator, Unitary
+from palmjax.problem.deflation import deflation
 from palmjax.prox.split import Split
 
 _ALWAYS_ROTATE = 48  # rows; up to here the factorisation costs next to nothing
@@ -38,6 +41,8 @@ class Scaled(NamedTuple):
     norm: Array | None = None
     """Its norm, if that was found on the way; but only where it ``was_fine`` as it came."""
     was_fine: Flag = False
+    whitening: Whitening | None = None
+    """What is to follow, if that was enough to make it fine."""
 
 
 def _row_scales(lengths: Array, floor: Array) -> Array:
@@ -55,10 +60,10 @@ def _rotated(A: Matrix) -> tuple[Array, Array]:
     return rotation, jnp.matmul(rotation, A.matrix, precision=HIGHEST)
 
 
-def _condition(A: Matrix) -> tuple[Array, Array]:
+def _condition(A: Operator, dtype: DTypeLike) -> tuple[Array, Array]:
     """Whether the rows of ``A`` are well conditioned, and its norm."""
     # One singular vector holds about 1/√m of a probe's length.
-    values = ritz_values(A.H, A.matrix.dtype, 20, unexplored=0.2 / A.shape[0] ** 0.5)
+    values = ritz_values(A.H, dtype, 20, unexplored=0.2 / A.shape[0] ** 0.5)
     return values[-1] < _WELL_CONDITIONED * values[0], with_margin(values)
 
 
@@ -113,11 +118,14 @@ def precondition_matrix(
         return Scaled(rebuild(matrix), columns=columns)
 
     rotation: Operator | None = None
-    fine, size = jnp.asarray(False), None
+    fine, size, whitening = jnp.asarray(False), None, None
     if rotatable:
         matrix = cast(Matrix, matrix)
         if m > _ALWAYS_ROTATE:
-            fine, size = _condition(matrix)
+            # Under a prior such as TV, a matrix whose only fault is a towering mean does better unrotated.
+            whitening = deflation(matrix, b.dtype)[0] if prior.penalties and b.ndim == 1 else None
+            fine, size = _condition(matrix if whitening is None else whitening @ matrix, matrix.matrix.dtype)
+            whitening = whitening and whitening.replace(scales=jnp.where(fine, whitening.scales, 1))
         if not is_spread(matrix):  # the factorisation would gather it
             rotation, matrix = _rotate(matrix, fine)
             rotation = rotation if b.ndim == 1 else Columns(rotation, b.shape[1])
@@ -128,4 +136,4 @@ def precondition_matrix(
     )
     # These scales depend on b. Kept apart, they leave one matrix for a whole batch under vmap.
     A = rebuild(Diagonal(scales) @ matrix)
-    return Scaled(A, per_row(scales), columns, rotation, size if acts_on_unknown else None, fine)
+    return Scaled(A, per_row(scales), columns, rotation, size if acts_on_unknown else None, fine, whitening)

@@ -100,7 +100,8 @@ def precondition(
     if (used := misfit.used_rows()) is not None:  # whatever a dropped row holds must not set the units
         b = jnp.where(used, b, lax.stop_gradient(weighted_mean(b, used)))
     scaled = precondition_matrix(A, b, misfit, prior, slope, rows=rows)
-    A, mapping = scaled.A, Rows(scaled.rows, scaled.rotation)
+    A, mapping = scaled.A, Rows(scaled.rows, scaled.rotation, scaled.whitening)
+    A = A if scaled.whitening is None else scaled.whitening @ A
     offered, is_balanced = (
         A.whitening(),
         A._is_balanced or scaled.rotation is not None or scaled.norm is not None,
@@ -111,7 +112,7 @@ def precondition(
         W, size = whiten(A, b, offered)
         A, mapping = W @ A, mapping._replace(whitening=W)
     elif scaled.norm is None:
-        size = _norm(A, mapping.apply(b))
+        size = _norm(A, b)
     else:
         size = lax.cond(scaled.was_fine, lambda: scaled.norm, lambda: _norm(A, b))
     return Preconditioned(A, mapping.apply(b), size, mapping, scaled.columns)

@@ -113,7 +113,7 @@ def test_what_cannot_be_written():
         ("pixels", {"format": None}, "not a measurement file"),
         ("pixels", {"version": 3, "b": None}, "version 3.*upgrade"),
         ("pixels", {"version": 0}, "no version 0"),
-        ("pixels", {"operator": "radon"}, "'radon' is unknown"),
+        ("pixels", {"operator": "nufft"}, "'nufft' is unknown"),
         ("pixels", {"b": np.array([{}])}, "pickled"),
         ("pixels", {"b": np.ones(2)}, "b has shape"),
         ("pixels", {"shape": [10**6, 10**6]}, "above the limit"),

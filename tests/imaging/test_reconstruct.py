@@ -112,4 +112,4 @@ def test_the_gradient_holds_a_chosen_mu_fixed(x64, rng):
     _, pullback, report = jax.vjp(lambda b: solve(b, report=True), m.b, has_aux=True)
     step, probe = 1e-6 * rng.standard_normal(m.b.shape), rng.standard_normal(m.shape)
     change = solve(m.b + step, mu=report.mu) - solve(m.b - step, mu=report.mu)
-    assert pullback(probe)[0] @ step == pytest.approx(np.sum(change * probe) / 2, rel=1e-2)
+    assert pullback(probe)[0] @ step == pytest.approx(float(np.sum(change * probe)) / 2, rel=1e-2)

@@ -13,7 +13,7 @@ from tests.helpers import normal, relative_error
 ANGLES = np.linspace(0, 2 * np.pi, 17, endpoint=False) + 0.05
 SHAPE = (60, 72)
 FAN = {"spacing": 1.5, "source_distance": 120.0, "detector_distance": 60.0}
-AXES, MIDDLE = (22, 9), (6, -11)
+AXES, MIDDLE = (24, 16), (6, -9)
 
 
 def ellipse():
@@ -70,7 +70,9 @@ def test_the_geometry_is_differentiable(x64):
     def moment(centre):
         return (Radon(SHAPE, ANGLES, 100, centre) @ ellipse().astype(float) * np.arange(100)[None]).sum()
 
-    assert jax.grad(moment)(50.2) == pytest.approx(len(ANGLES) * np.pi * AXES[0] * AXES[1], rel=0.02)
+    assert jax.grad(moment)(50.2) == pytest.approx(
+        float(moment(50.2 + 1e-7) - moment(50.2 - 1e-7)) / 2e-7, rel=1e-4
+    )
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])

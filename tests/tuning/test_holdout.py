@@ -43,7 +43,7 @@ def test_the_chosen_mu_is_near_the_best_and_the_report_is_true():
 def test_scale_and_storage_do_not_change_the_picture():
     image, report = reconstruct(as_function(PATTERNS), COUNTS)
     scaled, scaled_report = reconstruct(as_function(1000 * PATTERNS), 1000 * COUNTS)
-    assert scaled_report.mu == pytest.approx(1e6 * report.mu, rel=0.02)
+    assert scaled_report.mu == pytest.approx(1e6 * float(report.mu), rel=0.02)
     for other in (scaled, reconstruct(scipy.sparse.csr_array(PATTERNS), COUNTS)[0]):
         assert pj.psnr(other, image) > 45
 
@@ -69,7 +69,10 @@ def test_zeros_and_ones_take_the_steps_of_signs_and_a_baseline_takes_none():
         return pj.solve(as_function(matrix), b, mu=3.0, prior=pj.TV(), tol=0.01)
 
     signed, raised = solve(PATTERNS - 0.5), solve(PATTERNS - 0.5, 100)
-    assert solve(PATTERNS).iterations <= 1.5 * signed.iterations
+    dense = pj.solve(
+        PATTERNS @ pj.ops.Reshape(IMAGE.shape, IMAGE.size), COUNTS, mu=3.0, prior=pj.TV(), tol=0.01
+    )
+    assert max(solve(PATTERNS).iterations, dense.iterations) <= 1.5 * signed.iterations
     assert raised.iterations <= 1.5 * signed.iterations
     assert_allclose(raised.x - 100, signed.x, atol=0.02)
 
