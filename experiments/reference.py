@@ -41,7 +41,8 @@ class Case(NamedTuple):
                 except cp.SolverError:
                     continue
             if self.problem.status == cp.OPTIMAL:
-                return float(self.problem.solution.opt_val)  # CVXPY's own value is infinite just outside a domain
+                # CVXPY's own evaluation is infinite just outside a domain.
+                return float(self.problem.solution.opt_val)
         return None
 
     def objective(self, x: Any) -> float:

@@ -2,8 +2,8 @@
 
     python -m experiments.instruments --data DIR [mu] [patterns] [real]
 
-DIR/images/set12 holds Set12, from cszn/DPIR. DIR/instruments holds ``camera_shake.npz``, the kernels of Levin et
-al. (2009); ``ct_tooth.h5``, TomoPy's ``tooth.h5``; ``lensless_psf.tif`` and ``lensless_hand.tif``, from
+DIR/images/set12 holds Set12, from cszn/DPIR. DIR/instruments holds ``camera_shake.npz``, the kernels of
+Levin et al. (2009); ``ct_tooth.h5``, TomoPy's tooth; ``lensless_psf.tif`` and ``lensless_hand.tif``, from
 Waller-Lab/DiffuserCam-Tutorial; and ``single_pixel.npz``, with the ``patterns`` and ``counts`` of
 Denbo313/Errors-in-single-pixel-photography-emerging-from-light-collection-limits-by-the-bucket-detector.
 

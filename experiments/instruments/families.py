@@ -86,7 +86,7 @@ def tomography(image: np.ndarray, level: int, rng: np.random.Generator, views: i
 
 
 def hadamard_patterns(shape: Shape, *, signed: bool = False) -> pj.ops.Operator:
-    """A quarter of the shuffled Hadamard patterns as a function: of ±1/2, or of 0 and 1 as mirrors show them."""
+    """A quarter of the shuffled Hadamard patterns as a function: of ±1/2, or of 0 and 1."""
     rows = pj.sense(np.ones(shape, np.float32), scheme="hadamard").operator
     return pj.ops.Function(lambda x: (x.size**0.5 * rows.apply(x) + (0 if signed else x.sum())) / 2, shape)
 

@@ -10,7 +10,7 @@ from experiments.instruments.families import Case
 
 
 def _padded(case: Case) -> tuple[np.ndarray, np.ndarray, int]:
-    """The picture, its kernel with a sum of 1, and a margin. The edges are mirrored far out, against ringing."""
+    """The picture mirrored out by a margin, against ringing; its kernel with a sum of 1; the margin."""
     assert case.kernel is not None
     gain, margin = case.kernel.sum(), 2 * max(case.kernel.shape)
     return np.pad(np.asarray(case.m.b, float) / gain, margin, mode="symmetric"), case.kernel / gain, margin
@@ -64,7 +64,7 @@ def sart(case: Case) -> float:
     return max(scores)
 
 
-_DECONVOLUTION = {"Wiener": wiener, "Richardson–Lucy": richardson_lucy}
+_DECONVOLUTION: dict[str, Callable[[Case], float]] = {"Wiener": wiener, "Richardson–Lucy": richardson_lucy}
 PEERS: dict[str, dict[str, Callable[[Case], float]]] = {
     "motion blur": _DECONVOLUTION,
     "defocus": _DECONVOLUTION,

@@ -5,7 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from skimage import transform
 
 import palmjax as pj
@@ -78,14 +80,18 @@ def choice_of_mu(
     return rows, rivals
 
 
+def _times(matrix: np.ndarray, image: Array) -> Array:
+    return jnp.matmul(matrix, image.ravel())
+
+
 def pattern_steps(images: Sequence[np.ndarray]) -> Rows:
     """The same patterns and noise, as ±1/2 and as 0 and 1, at the μ that is chosen for the first."""
     rng, shape = np.random.default_rng(0), images[0].shape
-    signs = rng.choice(np.float32([-0.5, 0.5]), (1024, 4096))
-    forms = {
+    signs = rng.choice(np.array([-0.5, 0.5], np.float32), (1024, 4096))
+    forms: dict[str, list[pj.ops.Operator]] = {
         "Hadamard, as a function": [hadamard_patterns(shape, signed=signed) for signed in (True, False)],
         "random, as a function": [
-            pj.ops.Function(lambda x, M=M: M @ x.ravel(), (64, 64)) for M in (signs, signs + 0.5)
+            pj.ops.Function(partial(_times, M), (64, 64)) for M in (signs, signs + 0.5)
         ],
         "random, as a matrix": [M @ pj.ops.Reshape((64, 64), 4096) for M in (signs, signs + 0.5)],
     }

@@ -26,7 +26,7 @@ def _by_centre_of_mass(sinogram: np.ndarray, angles: np.ndarray) -> float | None
 
 
 def _by_opposite_views(sinogram: np.ndarray, angles: np.ndarray) -> float | None:
-    """Views half a turn apart are mirror images about the axis, even if the object is wider than the detector."""
+    """Views half a turn apart are mirror images about the axis, even if the object does not fit in them."""
     mismatch = np.abs((angles[:, None] - angles[None]) % (2 * np.pi) - np.pi)
     if mismatch.min() > _OPPOSITE:
         return None
@@ -52,6 +52,6 @@ def find_centre(sinogram: np.ndarray, angles: np.ndarray) -> float:
         if (centre := method(sinogram, angles)) is not None and 0 <= centre <= sinogram.shape[1] - 1:
             return centre
     raise ValueError(
-        "the rotation axis cannot be found: that needs the whole object in every view of a wide arc, or two views "
-        f"half a turn apart; give --centre (the middle is {(sinogram.shape[1] - 1) / 2:g})"
+        "the rotation axis cannot be found: that needs the whole object in every view of a wide arc, or two "
+        f"views half a turn apart; give --centre (the middle is {(sinogram.shape[1] - 1) / 2:g})"
     )

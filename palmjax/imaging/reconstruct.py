@@ -118,7 +118,7 @@ def recover(
     max_iter: int = 2000,
     validate: bool = False,
 ) -> Recovery:
-    """`reconstruct` by total variation, with no warnings. ``validate`` holds measurements out at a given μ too."""
+    """`reconstruct` by total variation, with no warnings. ``validate`` holds data out at a given μ too."""
     _check(m)
     problem = InverseProblem(m.operator, m.b, m.fit or Squares(), as_mu(mu, m.fit or Squares()), TV())
     every = 20 if m.operator.shape[1] >= 2**15 else 10  # on a large image, a check costs two steps
@@ -138,8 +138,9 @@ def reconstruct(
 ) -> PyTree:
     """The image that the measurements came from, by default the one of least total variation.
 
-    It minimises ``TV(x) + F(Ax; b) / μ`` within ``m.bounds``, where ``F`` is ``m.fit`` or else ``‖Ax − b‖²/2``.
-    It works under ``jit``, ``vmap`` and ``grad``. For another prior, call `solve` on ``m.operator`` and ``m.b``.
+    It minimises ``TV(x) + F(Ax; b) / μ`` within ``m.bounds``, where ``F`` is ``m.fit`` or else
+    ``‖Ax − b‖²/2``, under ``jit``, ``vmap`` and ``grad`` too. For another prior, call `solve` on
+    ``m.operator`` and ``m.b``.
 
     Args:
         m: From `sense`, or built from your own operator and data.

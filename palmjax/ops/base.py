@@ -72,7 +72,7 @@ class Operator(Pytree):
         return 1.0 if self.orthonormal_rows or self.orthonormal_columns else None
 
     def whitening(self) -> "tuple[Operator, Numbers] | None":
-        """``(B, scales)`` such that ``A`` is better conditioned once ``B A`` is shrunk by ``scales``; or None.
+        """``(B, scales)`` such that shrinking ``B A`` by ``scales`` conditions ``A`` better; or None.
 
         ``B`` acts on the measurements, has orthonormal rows, and is much cheaper than ``A``. The scales lie
         in (0, 1]. They change how fast a solve converges, never its answer. Without them, the solver looks

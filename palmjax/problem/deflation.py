@@ -56,7 +56,7 @@ def _orthonormalised(x: Array, vectors: Array) -> Array:
 
 
 def _largest_outside(A: Operator, found: Array, salt: Array) -> tuple[Array, Array]:
-    """Ritz values of ``A`` beyond the left singular vectors ``found``, rising, and the vector of the largest."""
+    """Ritz values of ``A`` beyond the left singular vectors ``found``, rising; and the largest's vector."""
     known = len(found)
 
     def extend(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:

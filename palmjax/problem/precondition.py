@@ -46,7 +46,9 @@ class Rows(NamedTuple):
     def misfit(self, misfit: Misfit, unit: Array) -> Misfit:
         """``misfit`` as a function of the mapped residual, which is counted in ``unit``."""
         misfit = misfit.stretched(unit / self.scales)
-        return misfit if self.whitening is None else Whitened(misfit, self.whitening)
+        if self.whitening is None:
+            return misfit
+        return Whitened(misfit, self.whitening, jnp.zeros(self.whitening.in_shape, unit.dtype))
 
 
 class Preconditioned(NamedTuple):

@@ -2,8 +2,8 @@
 
 Its exact prox would be that of the misfit in the metric ``WᴴW``, which no fit offers. One proximal-gradient
 step towards it, from the residual of the iteration before, needs only the misfit's own prox. That adds the
-term ``β/2·‖r − rᵏ‖²`` in the metric ``I − WᴴW`` to the augmented Lagrangian, which vanishes at a fixed point. So
-the solution is the same, as it is for the linearised step in ``x``.
+term ``β/2·‖r − rᵏ‖²`` in the metric ``I − WᴴW`` to the augmented Lagrangian. It vanishes at a fixed point,
+so the solution is the same, as it is for the linearised step in ``x``.
 """
 
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ class Whitened(DerivedMisfit):
     """``f(W⁻¹r)``. `prox` starts from the whitened residual ``previous``."""
 
     W: Whitening
-    previous: Array | None = None
+    previous: Array
 
     @property
     def lags(self) -> bool:

@@ -66,7 +66,7 @@ def follow_curvature(z: Carried, Tz: Carried, tau: Array, safe: Array) -> Array:
 
 
 def primal_distance(misfit: Misfit, old: Carried, new: Carried, tau: Array) -> Array:
-    """``‖Δx‖``. A residual that lags is a primal variable too; unseen, it would drive β up and lag further."""
+    """``‖Δx‖``. A residual that lags is a primal variable too; left out, it would drive β ever higher."""
     if old.r is None or new.r is None:
         return norm(new.x - old.x)
     return jnp.hypot(norm(new.x - old.x), jnp.sqrt(tau) * misfit.lag_length(new.r - old.r))

@@ -129,7 +129,8 @@ def _next_log_mu(bracket: _Bracket, log_estimate: Array) -> Array:
     )
     down = best.log_mu - jnp.where(jnp.isfinite(below.error), _STRIDE, stride)
     up = jnp.where(is_near(above), jnp.nan, best.log_mu + _STRIDE)
-    # Far below the estimate nothing is gained: soon if noise dominates both errors, late if the data is interpolated.
+    # Far below the estimate, a gain is only the fitting of errors that neighbouring measurements share. That
+    # holds sooner where noise dominates both errors than where the data is nearly interpolated.
     floor = log_estimate + jnp.log(jnp.maximum(safe_divide(best.residual, best.error) / 6, 0.01))
     has_bottomed = (best.log_mu < floor + _STRIDE / 2) & jnp.isfinite(above.error)
     is_far_below = (height < -_STRIDE / 2) & ~jnp.isfinite(above.error) & ~jnp.isfinite(below.error)
@@ -144,7 +145,7 @@ def _vertex(below: _Trial, best: _Trial, above: _Trial) -> Array:
     shift = safe_divide(
         right**2 * rise_left - left**2 * rise_right, 2 * (right * rise_left + left * rise_right)
     )
-    return best.log_mu + jnp.where(jnp.isfinite(shift), shift, 0)
+    return jnp.where(jnp.isfinite(best.log_mu), best.log_mu, 0) + jnp.where(jnp.isfinite(shift), shift, 0)
 
 
 @batched_as_suits
@@ -153,10 +154,10 @@ def by_holdout(posed: Harmonised, settings: Settings, start: Point | None) -> Ou
     b, misfit, given = posed.b, posed.fit.misfit(posed.b), posed.mu
     if b.size < FEWEST_ROWS:
         raise ValueError(
-            f"holding measurements out needs {FEWEST_ROWS} or more, but there are {b.size}; give mu as a number"
+            f"holding measurements out needs {FEWEST_ROWS} or more, not {b.size}; give mu as a number"
         )
     parts, everything = _held_out_parts(b), jnp.ones(b.shape, bool)
-    used = everything if misfit.used_rows() is None else misfit.used_rows()
+    used = everything if (rows := misfit.used_rows()) is None else rows
     spread = misfit.typical_error(b - weighted_mean(b, used), everything)
     is_searching = given is None and not posed.fit.is_constraint
     first = jnp.ones_like(spread) if given is None else given
@@ -177,7 +178,7 @@ def by_holdout(posed: Harmonised, settings: Settings, start: Point | None) -> Ou
             problem.with_misfit(units.misfit(misfit.over(mu).only(~held))), posed.x_dtype, loose, point
         )
         r = b - posed.A.apply(units.outward(*run.point)[0])
-        errors = jnp.stack([misfit.typical_error(r, rows) for rows in (held, ~held)])
+        errors = jnp.stack([misfit.typical_error(r, each) for each in (held, ~held)])
         return Point(*run.point, run.beta), errors, run.iterations
 
     def advance(bracket: _Bracket) -> _Bracket:
@@ -198,12 +199,9 @@ def by_holdout(posed: Harmonised, settings: Settings, start: Point | None) -> Ou
         point = point._replace(x=warm.x)
     none_yet = _untried(_Trial(zero + jnp.inf, zero, zero))
     points = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(parts), *leaf.shape)), point)
+    # A trial that meets NaN gives no next μ, and the final solve then reports it.
     bracket = lax.while_loop(
-        lambda bracket: (
-            jnp.isfinite(bracket.next_log_mu)
-            & (bracket.trials < _MOST_TRIALS)
-            & (bracket.trials <= 1000 * jnp.isfinite(bracket.best.error))
-        ),
+        lambda bracket: jnp.isfinite(bracket.next_log_mu) & (bracket.trials < _MOST_TRIALS),
         advance,
         _Bracket(none_yet, none_yet, none_yet, points, zero, count, count),
     )

@@ -8,7 +8,7 @@ from palmjax.core.checks import is_concrete
 from palmjax.core.types import Scalar
 
 POOR = 0.9
-"""From this held-out error on, a solution leaves four fifths of the variance of unseen measurements unexplained."""
+"""From this held-out error on, a solution explains under a fifth of the variance of unseen measurements."""
 
 
 class ModelWarning(UserWarning):
@@ -35,7 +35,7 @@ def mismatch(holdout: Scalar | None) -> str | None:
         return None
     return (
         f"the model predicts {'nothing' if holdout > 0.97 else 'little'} of measurements that it did not see "
-        f"(its error is {float(holdout):.2f} of their spread), so the result may mean nothing; check that the "
-        "operator is the one that took them, with its rows and pixels in the same order, and that they are not "
-        "too few or mostly noise"
+        f"(its error is {float(holdout):.2f} of their spread), so the result may mean nothing; check that "
+        "the operator is the one that took them, with its rows and its pixels (row or column order) in the "
+        "same order, and that they are not too few or mostly noise"
     )

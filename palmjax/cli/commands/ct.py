@@ -22,7 +22,7 @@ def ct(
         Path,
         typer.Argument(
             metavar="SCAN",
-            help="A Data Exchange HDF5 file; or an array of (views, detectors) or (views, slices, detectors); or a folder of them.",
+            help="A Data Exchange HDF5 file; an array of (views, [slices,] detectors); or a folder of them.",
         ),
     ],
     output: Annotated[
@@ -85,8 +85,8 @@ def ct(
     """Reconstruct a parallel-beam CT scan.
 
     A slice is as wide as the detector, has the rotation axis in its middle, and holds the attenuation per
-    detector width. Dead pixels are left out. Slices are shared among devices and processes. If the solver does
-    not converge, they are still written, and the exit status is 3.
+    detector width. Dead pixels are left out. Slices are shared among devices and processes. If the solver
+    does not converge, they are still written, and the exit status is 3.
     """
     options.check_folder_options(source, figure, format)
     with running(json, quiet, cluster.Cluster(coordinator, processes, rank, bind, launcher)) as terminal:

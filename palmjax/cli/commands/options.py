@@ -87,7 +87,7 @@ Noise = Annotated[
     Literal["gaussian", "poisson", "outliers"] | None,
     typer.Option(
         metavar="NAME",
-        help="gaussian (the default); poisson, for photon counts; or outliers, if some values are grossly wrong.",
+        help="gaussian (the default); poisson, for photon counts; or outliers, for a few gross errors.",
     ),
 ]
 

@@ -95,7 +95,7 @@ def shown_range(image: np.ndarray) -> tuple[float, float]:
 
 
 def binned(image: np.ndarray, factor: int, axes: Sequence[int] = (0, 1)) -> np.ndarray:
-    """The means of blocks of ``factor`` samples along each of ``axes``. What is left over at the end is dropped."""
+    """The means of blocks of ``factor`` samples along each of ``axes``. A remainder is dropped."""
     for axis in axes:
         count = max(image.shape[axis] // factor, 1)
         blocks = np.moveaxis(image, axis, 0)[: count * factor]

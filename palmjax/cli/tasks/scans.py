@@ -76,7 +76,7 @@ class Tomography:
         if units == "radians" and looks_like_degrees(angles):
             raise FileError(
                 source,
-                f"its angles reach {largest:.4g}, which looks like degrees, not radians; give --units degrees",
+                f"its angles reach {largest:.4g}, which looks like degrees; give --units degrees",
             )
         if units == "degrees" and np.ptp(angles) < 2.001 * np.pi and self.units is None:
             raise FileError(
@@ -131,7 +131,7 @@ class Tomography:
         if not sound.all():
             warn(
                 job.source,
-                f"{np.sum(~sound):,} of {sound.size:,} values come from dead or stuck pixels, and are left out",
+                f"{np.sum(~sound):,} of {sound.size:,} values are from dead or stuck pixels, and left out",
             )
         centre, detectors = self.centre, values.shape[2]
         if centre is None:
@@ -208,10 +208,11 @@ def run_scan(
     row["seconds"] = round(time.perf_counter() - start, 3)
     if report is not None:
         write_report(report, [row])
+    count, views, side = values.shape
     if figure is not None:
         middle, sinogram = slices[len(slices) // 2], values[len(slices) // 2]
         rows = np.linspace(0, len(sinogram) - 1, len(middle)).round().astype(int)
-        measured = Panel(sinogram[rows], "Sinogram", counted(row["views"], "view"), shown_range(sinogram))
+        measured = Panel(sinogram[rows], "Sinogram", counted(views, "view"), shown_range(sinogram))
         write_panels(
             figure,
             [measured, Panel(middle, "Total variation", f"slice {len(slices) // 2}")],
@@ -220,7 +221,7 @@ def run_scan(
     lines = [
         (
             "scan",
-            f"{counted(row['slices'], 'slice')} of {row['side']} × {row['side']}, from {counted(row['views'], 'view')}",
+            f"{counted(count, 'slice')} of {side} × {side}, from {counted(views, 'view')}",
         ),
         ("axis", f"at detector {row['centre']:.2f}" + ", found from the data" * (task.centre is None)),
         *report_lines(row, "total variation"),

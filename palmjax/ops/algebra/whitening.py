@@ -27,7 +27,7 @@ class Whitening(Operator):
         return r + self.basis.adjoint((scales - 1) * self.basis.apply(r))
 
     def apply(self, x: Array) -> Array:
-        """What is shrunk may be nearly all of ``x``, so it is taken out twice before its share is put back."""
+        """What is shrunk may be nearly all of ``x``, so it is taken out twice, then put back shrunk."""
         along = self.basis.apply(x)
         rest = x - self.basis.adjoint(along)
         left = self.basis.apply(rest)

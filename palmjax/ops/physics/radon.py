@@ -2,8 +2,9 @@
 
 It is Joseph's method. A ray crosses the image row by row, or column by column if it is nearer to horizontal,
 and at each crossing takes the two nearest pixels in proportion. For the line ``x·cos θ + y·sin θ = t`` that
-gives a pixel at distance ``d`` from it the weight ``max(0, 1 − |d|/c)/c``, with ``c = max(|cos θ|, |sin θ|)``.
-The adjoint of a parallel beam gathers those same weights for each pixel, as a CPU scatters slowly.
+gives a pixel at distance ``d`` from it the weight ``max(0, 1 − |d|/c)/c``, where ``c`` is the larger of
+``|cos θ|`` and ``|sin θ|``. The adjoint of a parallel beam gathers those same weights for each pixel, since a
+CPU scatters slowly.
 """
 
 import math
@@ -37,13 +38,13 @@ def looks_like_degrees(angles: np.ndarray) -> bool:
 
 
 class Radon(Operator):
-    """Line integrals, in pixels, along ``x·cos θ + y·sin θ = t``; the output has shape ``(angles, detectors)``.
+    """Line integrals, in pixels, along ``x·cos θ + y·sin θ = t``, of shape ``(angles, detectors)``.
 
     ``x`` runs to the right and ``y`` upward, from the centre of the image. No matrix is stored, the adjoint
     is exact, and the geometry is differentiable.
 
     Args:
-        shape: ``(height, width)``; or ``(slices, height, width)``, which gives ``(slices, angles, detectors)``.
+        shape: ``(height, width)``; or ``(slices, height, width)``, which puts an axis of slices first.
         angles: θ for each view, in radians.
         detectors: How many there are; by default enough to see the corners.
         centre: The detector position of ``t = 0``, which is where the rotation axis is seen. By default the
@@ -81,8 +82,8 @@ class Radon(Operator):
             raise ValueError(f"angles must be a list of real numbers, but has shape {angles.shape}")
         if is_concrete(angles) and looks_like_degrees(given := np.asarray(angles)):
             raise ValueError(
-                f"angles must be in radians, but run from {given.min():g} to {given.max():g}, which looks like "
-                "degrees; convert them with numpy.deg2rad, or if they are radians, take them modulo 2π"
+                f"angles must be in radians, but run from {given.min():g} to {given.max():g}, which looks "
+                "like degrees; convert them with numpy.deg2rad, or if they are radians, take them modulo 2π"
             )
         if not is_concrete(spacing):
             raise TypeError("spacing fixes how many detectors a pixel reaches, so it cannot be traced")
@@ -187,7 +188,7 @@ class Radon(Operator):
 
     def recipe(self) -> Recipe:
         fan = dict(zip(("source_distance", "detector_distance"), self.fan or (), strict=False))
-        return Recipe("radon", {"angles": self.angles, "centre": self.centre, "spacing": self.spacing} | fan)
+        return Recipe("radon", {"angles": self.angles, "centre": self.centre, "spacing": self.spacing, **fan})
 
     @property
     def _output_axes(self) -> str:
@@ -202,6 +203,6 @@ def _as_fan(source: Numbers | None, detector: Numbers | None, radius: float) -> 
     source = as_scalar(source, "source_distance")
     if is_concrete(source) and float(source) <= radius:
         raise ValueError(
-            f"source_distance is {float(source):g} pixels, which is inside the image; it must exceed {radius:g}"
+            f"source_distance is {float(source):g} pixels, inside the image; it must exceed {radius:g}"
         )
     return source, as_scalar(0.0 if detector is None else detector, "detector_distance")
