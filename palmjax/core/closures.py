@@ -6,6 +6,7 @@ code is traced afresh at every call, which is far cheaper than compiling, and is
 """
 
 import hashlib
+import inspect
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -90,6 +91,22 @@ def as_function(function: object, name: str) -> Callable[..., Array]:
     return cast(Callable[..., Array], function)
 
 
+def as_partial(function: Callable[..., Array]) -> Partial:
+    """A pytree that holds ``function``. A module is held whole, since it may be changed in place."""
+    if isinstance(function, Partial):
+        return function
+    return Partial(function if inspect.isfunction(function) else lambda *arguments: function(*arguments))
+
+
+def without_captures(tree: PyTree) -> PyTree:
+    """Each `Closure` as it was given, for a file: what a function closes over belongs to its program."""
+
+    def is_closure(node: object) -> bool:
+        return isinstance(node, Closure)
+
+    return jax.tree.map(lambda node: node.as_given() if is_closure(node) else node, tree, is_leaf=is_closure)
+
+
 class _Parted(NamedTuple):
     """A callable pytree, such as a ``Partial`` or an Equinox or NNX module, without its arrays."""
 
@@ -120,33 +137,29 @@ class _Parted(NamedTuple):
 class Closure:
     """A user's function of arrays, as a pytree whose leaves are all the arrays that it reads.
 
-    Those are its own leaves and, given ``examples`` of its arguments to trace it with, the arrays that it
-    closes over. They are looked up whenever the closure is flattened. So new values need no new
-    compilation, and traced ones are differentiated.
+    Those are its own leaves, and the arrays that it closes over. It is traced with ``examples`` of its
+    arguments to find them, whenever it is flattened. So new values need no new compilation, and traced ones
+    are differentiated.
     """
 
     def __init__(self, function: Callable[..., Array], *examples: jax.ShapeDtypeStruct) -> None:
         self._function, self._examples = function, examples
         self._captured: tuple[PyTree, Keyed] | None = None
 
-    def expecting(self, *examples: jax.ShapeDtypeStruct) -> "Closure":
-        """The same function, once the shapes of its arguments are known."""
-        if self._captured is None:
-            return Closure(self._function, *examples)
-        (arrays, _), program = self._captured
-        return Closure(program.value[0].joined(arrays), *examples)
-
     def tree_flatten(self) -> tuple[PyTree, Keyed]:
         if self._captured is not None:
             return self._captured
         parted, arrays = _Parted.of(self._function)
-        if not self._examples:
-            return (arrays, []), Keyed((parted.structure, *map(id, parted.others)), (parted, None))
         traced = parted.trace(arrays, self._examples)
         # Code that differs only on complex arguments has the same trace on real ones.
         code = getattr(getattr(self._function, "func", self._function), "__code__", None)
         key = _digest(traced, hoisted=True), code and (code.co_code, code.co_names)
         return (arrays, list(traced.consts)), Keyed(key, (parted, traced))
+
+    def as_given(self) -> Partial:
+        """The function without what it closes over."""
+        (arrays, _), program = self.tree_flatten()
+        return as_partial(program.value[0].joined(arrays))
 
     @classmethod
     def tree_unflatten(cls, program: Keyed, leaves: PyTree) -> "Closure":
@@ -158,7 +171,7 @@ class Closure:
         (arrays, constants), program = self.tree_flatten()
         parted, traced = program.value
         given = [*arrays, *arguments]
-        if traced is None or _types(traced.in_avals) != _types(map(jax.typeof, given)):
+        if _types(traced.in_avals) != _types(map(jax.typeof, given)):
             traced = parted.trace(arrays, arguments)
         # At other argument types the trace reads the same arrays, in the same order.
         waiting, values = list(constants), []

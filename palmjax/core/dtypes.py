@@ -1,7 +1,7 @@
 """Working precision: choosing it, casting to it, and keeping accelerators from lowering it."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ def working_dtype(tree: PyTree) -> np.dtype:
 def with_precision(tree: Tree, dtype: DTypeLike) -> Tree:
     """Cast each real or complex leaf to the precision of ``dtype``, and leave it real or complex."""
 
-    def cast(leaf: Any) -> Any:
+    def cast(leaf: PyTree) -> PyTree:
         if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
             return leaf
         return jnp.asarray(leaf).astype(complex_dtype(dtype) if jnp.iscomplexobj(leaf) else real_dtype(dtype))

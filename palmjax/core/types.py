@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
@@ -14,6 +15,9 @@ Numbers: TypeAlias = ArrayLike
 
 Bounds: TypeAlias = Sequence[Numbers | None]
 """``(lower, upper)``, with None for no bound."""
+
+AnyArray: TypeAlias = Array | np.ndarray
+"""NumPy's where the values are known and no compilation is wanted; else JAX's."""
 
 Scalar: TypeAlias = Array | float
 """One number, which may be traced."""

@@ -10,7 +10,7 @@ from typing import Any
 from palmjax.files.atomic import check_output
 from palmjax.files.errors import FileError, StrPath, reading
 from palmjax.files.names import DEFAULT_NAME, files_of, split_name
-from palmjax.files.values import dense, is_numeric, is_sparse, native
+from palmjax.files.values import FileArray, dense, is_numeric, is_sparse, native
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ FORMATS = (
 )
 
 
-def read_array(path: StrPath) -> Any:
+def read_array(path: StrPath) -> FileArray:
     """Read a NumPy array in native byte order, or a SciPy CSR array if the file holds a sparse matrix.
 
     ``file.mat:name`` picks one of several arrays in a ``.mat``, ``.npz`` or HDF5 file, and ``name`` may lead

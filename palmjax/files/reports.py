@@ -39,7 +39,7 @@ def _suffix(path: StrPath) -> str:
     return suffix
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Turn paths, and the scalars of NumPy and JAX, into Python's own types."""
     if isinstance(value, os.PathLike):
         return os.fspath(value)
@@ -53,7 +53,7 @@ def _write_csv(file: TextIO, rows: Iterable[Row]) -> None:
     writer.writerows([_inert(row.get(column)) for column in columns] for row in rows)
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> object:
     """Mark text that a spreadsheet would run as a formula. Numbers keep their sign.
 
     >>> _inert("=1+1.png"), _inert("photo.png"), _inert(-1.5)
@@ -68,6 +68,6 @@ def _write_json(file: TextIO, rows: Iterable[Row]) -> None:
     file.write(json.dumps(finite, indent=2, ensure_ascii=False) + "\n")
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     """JSON has no infinity, which is the PSNR of a perfect image, and no NaN."""
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,6 +1,6 @@
 """The forms that an array takes in memory, and the conversions between them that formats share."""
 
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -12,12 +12,19 @@ def is_numeric(dtype: np.dtype) -> bool:
     return dtype.kind in "biufc"
 
 
-def is_sparse(array: Any) -> bool:
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
+FileArray: TypeAlias = "np.ndarray | sparray"
+"""What a file holds."""
+
+
+def is_sparse(array: object) -> TypeGuard["sparray"]:
     """Recognise SciPy's sparse arrays and matrices without the cost of importing SciPy."""
     return hasattr(array, "tocsr")
 
 
-def dense(path: StrPath, array: Any) -> np.ndarray:
+def dense(path: StrPath, array: FileArray) -> np.ndarray:
     """Convert to a NumPy array. A sparse one can grow without bound here, so the size limit applies."""
     if is_sparse(array):
         check_size(path, dense_bytes(array.shape, array.dtype.itemsize))
@@ -27,12 +34,12 @@ def dense(path: StrPath, array: Any) -> np.ndarray:
     return native(values.astype(np.float32) if values.dtype.name == "bfloat16" else values)
 
 
-def native(array: Any) -> Any:
+def native(array: FileArray) -> FileArray:
     """Put the bytes in this machine's order, since JAX accepts no other."""
     return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
-def checked_csr(matrix: Any) -> Any:
+def checked_csr(matrix: "sparray") -> FileArray:
     """Convert a sparse matrix from a file, whose indices SciPy's compiled loops would follow unchecked."""
     from scipy.sparse import csr_array
 
@@ -43,14 +50,14 @@ def checked_csr(matrix: Any) -> Any:
     return csr_array(matrix)
 
 
-def as_table(path: StrPath, array: Any) -> Any:
+def as_table(path: StrPath, array: FileArray) -> FileArray:
     """Give an array the two axes of a format that has only rows and columns. A vector becomes a column."""
     if array.ndim > 2 or 0 in array.shape:
         raise FileError(path, f"a table cannot hold an array of shape {array.shape}; use .npy or .mat")
     return array if array.ndim == 2 else array.reshape(-1, 1)
 
 
-def as_image(path: StrPath, array: Any) -> np.ndarray:
+def as_image(path: StrPath, array: FileArray) -> np.ndarray:
     """Check that an array is one real image, grey or RGB.
 
     Integers wider than 16 bits are NumPy's default, not a pixel format, so they become floats of equal value.

@@ -1,29 +1,28 @@
 """Scores of an image against a reference."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from palmjax.core.blocks import safe_sqrt, squared
 from palmjax.core.checks import as_float
+from palmjax.core.types import Numbers
 
 
-def _pair(image: Any, reference: Any) -> tuple[Array, Array]:
+def _pair(image: Numbers, reference: Numbers) -> tuple[Array, Array]:
     image, reference = as_float(image, "image"), as_float(reference, "reference")
     if image.shape != reference.shape:
         raise ValueError(f"the image has shape {image.shape}, but the reference has shape {reference.shape}")
     return image, reference
 
 
-def rmse(image: Any, reference: Any) -> Array:
+def rmse(image: Numbers, reference: Numbers) -> Array:
     """The root-mean-square error."""
     image, reference = _pair(image, reference)
     return safe_sqrt(squared(image - reference).mean())
 
 
-def psnr(image: Any, reference: Any, *, peak: float = 1.0) -> Array:
+def psnr(image: Numbers, reference: Numbers, *, peak: float = 1.0) -> Array:
     """The peak signal-to-noise ratio in decibels, ``20·log₁₀(peak / RMSE)``.
 
     >>> import palmjax as pj
@@ -33,7 +32,7 @@ def psnr(image: Any, reference: Any, *, peak: float = 1.0) -> Array:
     return 20 * jnp.log10(peak / rmse(image, reference))
 
 
-def ssim(image: Any, reference: Any, *, peak: float = 1.0) -> float | None:
+def ssim(image: Numbers, reference: Numbers, *, peak: float = 1.0) -> float | None:
     """Structural similarity with Wang's Gaussian window, or None for an image smaller than its 11 pixels."""
     from skimage.metrics import structural_similarity
 

@@ -1,7 +1,7 @@
 """From measurements back to the image."""
 
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -81,26 +81,28 @@ def _recover(
 ) -> Recovery:
     problem, (gain, white) = pose_image(m, mu), gain_and_white(m)
     chooses = mu is None and not problem.fit.is_constraint
+    can_hold_out = m.b.size >= FEWEST_ROWS
+    by_pilot = chooses and m.scheme is not None and m.fit is None and not impulses
+    if chooses and not by_pilot and (impulses or not can_hold_out):  # then the data are taken as exact
+        problem, chooses = problem._replace(mu=least_mu(white) * gain**2), False
+    search = by_holdout if can_hold_out and (chooses or validate) else at_given_mu
     if impulses:
-        problem = problem._replace(mu=least_mu(white) * gain**2) if chooses else problem
-        search = by_holdout if validate else at_given_mu
         solution = without_spikes(
             problem, _total_variation(problem.A.in_shape), _range(m), white, settings, search
         )
         spiky = jnp.asarray(False)
-    elif chooses and m.scheme is not None and m.fit is None:
+    elif by_pilot:
         solution, pilot = solve_by_pilot(problem, white, settings)
         spiky = is_spiky(pilot, white)
     else:
-        can_validate = validate and m.b.size >= FEWEST_ROWS
-        solution = minimise(problem, settings, search=by_holdout if chooses or can_validate else at_given_mu)
+        solution = minimise(problem, settings, search=search)
         spiky = is_spiky(solution.x, white)
     report = Report(solution.mu, solution.converged, solution.iterations, solution.noise, solution.holdout)
     column_major = jnp.asarray(False) if m.scheme else seems_column_major(m.operator, m.b)
     return Recovery(to_planes(m.shape).adjoint(solution.x), report, spiky, column_major)
 
 
-def _check(m: Any) -> None:
+def _check(m: object) -> None:
     if not isinstance(m, Measurements):
         raise TypeError(
             f"m must be Measurements, from sense(image) or Measurements(A, b), not {type(m).__name__}"

@@ -1,18 +1,18 @@
 """Simulating the measurement of an image."""
 
 import numbers
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from palmjax.core.checks import as_finite, is_concrete
+from palmjax.core.types import Numbers
 from palmjax.ops.physics.schemes import Sensing
 from palmjax.problem.measurements import Measurements, check_image_shape
 
 
 def sense(
-    image: Any, ratio: float = 0.25, *, seed: int | Array = 0, scheme: str = "scrambled"
+    image: Numbers, ratio: float = 0.25, *, seed: int | Array = 0, scheme: str = "scrambled"
 ) -> Measurements:
     """Take compressive measurements of an image.
 

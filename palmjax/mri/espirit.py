@@ -7,7 +7,6 @@ sensitivities there are the eigenvector of that matrix with eigenvalue 1.
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jax import Array, lax
 
 from palmjax.core.blocks import safe_divide, safe_sqrt, squared
 from palmjax.core.dtypes import HIGHEST
-from palmjax.core.types import Shape
+from palmjax.core.types import PyTree, Shape
 from palmjax.mri.calibration import blurring, positions, waves
 from palmjax.ops.physics.coils import spatial
 from palmjax.tuning.kspace import noise_level
@@ -60,7 +59,7 @@ def _projector(gram: Array, values: Array, vectors: Array, kept: Array) -> Array
 
 
 @_projector.defjvp
-def _projector_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _projector_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     _, values, V, kept = primals
     slopes = safe_divide(kept[:, None] - kept[None], values[:, None] - values[None])
     turned = slopes * _times(_times(V.conj().T, tangents[0]), V)

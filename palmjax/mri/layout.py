@@ -15,7 +15,7 @@ class Layout(NamedTuple):
     shape: Shape
 
     @classmethod
-    def checked(cls, axes: Any, shape: Shape) -> "Layout":
+    def checked(cls, axes: object, shape: Shape) -> "Layout":
         if not isinstance(axes, str):
             raise TypeError(f"axes must be a string such as 'cyx', not {type(axes).__name__}")
         if len(axes) != len(shape) or set(axes) - set("csxyz") or any(axes.count(a) > 1 for a in "cxyz"):

@@ -11,7 +11,7 @@ from jax import Array
 from palmjax.core.blocks import safe_divide, squared
 from palmjax.core.checks import array_namespace, is_concrete
 from palmjax.core.compiling import compiled
-from palmjax.core.types import Numbers
+from palmjax.core.types import AnyArray, Flag, Numbers
 from palmjax.mri.phase import smooth_phase
 from palmjax.mri.priors import named_prior
 from palmjax.mri.scan import Scan
@@ -23,6 +23,7 @@ from palmjax.priors.base import Prior
 from palmjax.priors.constraints import Domain
 from palmjax.recovery.solve import solve
 from palmjax.tuning.kspace import choose_mu
+from palmjax.unrolled.network import Unrolled
 
 
 class Result(NamedTuple):
@@ -35,7 +36,7 @@ class Result(NamedTuple):
     status: Any = 0
 
 
-def is_complete(mask: Any) -> Any:
+def is_complete(mask: AnyArray) -> Flag:
     """Whether k-space is fully sampled, apart from even padding with zeros to at most twice its size."""
     xp = array_namespace(mask)
     volume, even = 1, True
@@ -100,7 +101,7 @@ def _network_equations(scan: Scan, *, real: bool) -> tuple[Operator, Array, Arra
     return *_equations(scan, phase), phase
 
 
-def by_network(scan: Scan, net: Any, *, nonneg: bool) -> Array:
+def by_network(scan: Scan, net: Unrolled, *, nonneg: bool) -> Array:
     """Run a `palmjax.Unrolled`. One that works on real images gets the image less its smooth phase."""
     real = nonneg or net.prior.needs_real or (net.prox is not None and net.prox.needs_real)
     A, b, phase = _network_equations(scan, real=real)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,11 +26,11 @@ if TYPE_CHECKING:
 
 
 def reconstruct(
-    kspace: Any,
-    maps: Any = None,
+    kspace: Numbers,
+    maps: Numbers | None = None,
     *,
     axes: str | None = None,
-    mask: Any = None,
+    mask: Numbers | None = None,
     centred: bool = True,
     prior: str | Prior | None = None,
     mu: Numbers = "auto",
@@ -79,10 +79,10 @@ def reconstruct(
 
 
 def coil_maps(
-    kspace: Any,
+    kspace: Numbers,
     *,
     axes: str | None = None,
-    mask: Any = None,
+    mask: Numbers | None = None,
     centred: bool = True,
     calibration: int | None = None,
 ) -> Array:
@@ -106,7 +106,12 @@ def coil_maps(
 
 
 def choose_method(
-    prior: Any, mu: Numbers, nonneg: bool, model: Any, tol: Numbers, max_iter: int
+    prior: str | Prior | None,
+    mu: Numbers,
+    nonneg: bool,
+    model: "Unrolled | None",
+    tol: Numbers,
+    max_iter: int,
 ) -> Callable[[Scan], Result]:
     """Check the options of `reconstruct`, and return the function that applies them to one slice."""
     weight = as_mu(mu, Squares())
@@ -139,7 +144,7 @@ def choose_method(
     return method
 
 
-def _check_model(model: Any, *, alone: bool) -> None:
+def _check_model(model: object, *, alone: bool) -> None:
     from palmjax.unrolled.network import Unrolled
 
     if not isinstance(model, Unrolled):

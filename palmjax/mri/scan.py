@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from palmjax.core.checks import array_namespace, as_array, as_count, as_finite, check_broadcasts, is_concrete
 from palmjax.core.dtypes import complex_dtype
+from palmjax.core.types import AnyArray, PyTree
 from palmjax.mri.calibration import NARROWEST, block, is_enough, largest_block
 from palmjax.mri.espirit import espirit
 from palmjax.mri.evidence import infer_axes
@@ -57,7 +58,7 @@ def _as_maps(maps: Any, layout: Layout, dtype: DTypeLike) -> Any:
     return layout.gather(array_namespace(maps).broadcast_to(maps.astype(dtype), layout.shape))
 
 
-def _warn_if_off_centre(kspace: Any, *, centred: bool) -> None:
+def _warn_if_off_centre(kspace: AnyArray, *, centred: bool) -> None:
     middle = block(kspace.shape[2:], tuple(max(n // 8, 1) for n in kspace.shape[2:]))
     grid = np.abs(kspace).sum((0, 1))
     if np.fft.fftshift(grid)[middle].sum() > 3 * grid[middle].sum():
@@ -68,7 +69,7 @@ def _warn_if_off_centre(kspace: Any, *, centred: bool) -> None:
 
 
 def as_scan(
-    kspace: Any, maps: Any, mask: Any, axes: Any, *, centred: bool, has_coils: bool = False
+    kspace: Any, maps: Any, mask: Any, axes: str | None, *, centred: bool, has_coils: bool = False
 ) -> tuple[Scan, Layout]:
     """The stack of slices that the arguments describe."""
     kspace = _host(as_finite(kspace, "kspace"))
@@ -91,7 +92,7 @@ def as_scan(
     return Scan(kspace, mask, None if maps is None else _as_maps(maps, layout, kspace.dtype)), layout
 
 
-def each_slice(function: Callable[[Scan], Any], stack: Scan) -> Any:
+def each_slice(function: Callable[[Scan], PyTree], stack: Scan) -> PyTree:
     """Stack the results of ``function``, which sees one slice at a time, so that memory stays that of one."""
     count = len(stack.kspace)
     if count == 1 or is_concrete(stack):

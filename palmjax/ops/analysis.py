@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Hashable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
@@ -33,7 +33,7 @@ def white_noise(shape: Shape, dtype: DTypeLike, salt: Array | int = 0) -> Array:
     return ((bits >> 8).astype(dtype) / 2**23 - 1).reshape(shape)
 
 
-def domain_dtype(A: Operator, data_dtype: DTypeLike) -> Any:
+def domain_dtype(A: Operator, data_dtype: DTypeLike) -> np.dtype:
     """The type of ``Aᴴy``, and so of the unknown."""
     return jax.eval_shape(A.adjoint, jax.ShapeDtypeStruct(A.out_shape, data_dtype)).dtype
 

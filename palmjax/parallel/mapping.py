@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +11,14 @@ from jax.sharding import PartitionSpec
 from jax.tree_util import Partial
 
 from palmjax.core.checks import as_count, is_concrete
+from palmjax.core.types import PyTree
 from palmjax.parallel.placement import AXIS, Devices, all_devices, fetch, mesh_of, replicate
 
-Items = tuple[Any, ...]
+Items = tuple[PyTree, ...]
 """The arguments of a function, with the items along the first axis of every leaf."""
 
 
-def map(function: Callable[..., Any], *items: Any, batch_size: int = 16) -> Any:
+def map(function: Callable[..., PyTree], *items: PyTree, batch_size: int = 16) -> PyTree:
     """What ``jax.vmap(function)(*items)`` gives, in bounded memory and on all devices.
 
     ``vmap`` holds the working arrays of every item at once, and iterates until the slowest is done. Here each
@@ -57,7 +57,7 @@ def map(function: Callable[..., Any], *items: Any, batch_size: int = 16) -> Any:
 
 
 @partial(jax.jit, static_argnames=("devices", "batch_size"))
-def spread(function: Partial, items: Items, devices: Devices, batch_size: int | None = None) -> Any:
+def spread(function: Partial, items: Items, devices: Devices, batch_size: int | None = None) -> PyTree:
     """Give each device an equal share of the items, to take all at once or ``batch_size`` at a time.
 
     Under ``shard_map`` each device runs its own program, so a ``while_loop`` ends when that device's items
@@ -67,7 +67,7 @@ def spread(function: Partial, items: Items, devices: Devices, batch_size: int | 
     share = round_up(count, len(devices)) // len(devices)
     size = min(batch_size or share, share)
 
-    def run(function: Partial, items: Items) -> Any:
+    def run(function: Partial, items: Items) -> PyTree:
         if share == 1:  # not a loop of one turn: on a CPU, convolutions are very slow to differentiate there
             result = function(*jax.tree.map(lambda leaf: leaf[0], items))
             return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), result)
@@ -107,5 +107,5 @@ def _window(items: Items, start: int, size: int) -> Items:
     return jax.tree.map(lambda leaf: leaf[chosen], items)
 
 
-def _first(results: Any, count: int) -> Any:
+def _first(results: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[:count], results)

@@ -1,14 +1,12 @@
 """Moving pytrees between the host and a set of devices, which may belong to several processes."""
 
-from typing import Any
-
 import jax
 from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from palmjax.core.types import PyTree
 
-Devices = tuple[Any, ...]
+Devices = tuple[jax.Device, ...]
 
 AXIS = "items"
 
@@ -22,17 +20,17 @@ def all_devices() -> Devices:
     return tuple(jax.devices() if jax.sharding.get_abstract_mesh().empty else jax.local_devices()[:1])
 
 
-def fetch(tree: PyTree) -> Any:
+def fetch(tree: PyTree) -> PyTree:
     """The whole of each array, on the host. If one is split between processes, all of them must call this."""
 
-    def whole(leaf: Any) -> Any:
+    def whole(leaf: PyTree) -> PyTree:
         is_here = not isinstance(leaf, jax.Array) or leaf.is_fully_addressable or leaf.is_fully_replicated
         return leaf if is_here else process_allgather(leaf, tiled=True)
 
     return jax.device_get(jax.tree.map(whole, tree))
 
 
-def replicate(tree: PyTree, devices: Devices) -> Any:
+def replicate(tree: PyTree, devices: Devices) -> PyTree:
     """A copy on each device. Every process must give the same values."""
     if len(devices) == 1:
         return jax.device_put(tree)
@@ -40,5 +38,5 @@ def replicate(tree: PyTree, devices: Devices) -> Any:
     return jax.jit(_identity, out_shardings=NamedSharding(mesh_of(devices), PartitionSpec()))(fetch(tree))
 
 
-def _identity(tree: PyTree) -> Any:
+def _identity(tree: PyTree) -> PyTree:
     return tree

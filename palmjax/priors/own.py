@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from palmjax.core.closures import Closure, as_function
+from palmjax.core.closures import Closure, as_function, as_partial
 from palmjax.core.pytree import find, static
 from palmjax.core.types import Scalar, Shape
 from palmjax.priors.base import Prior
@@ -22,8 +22,8 @@ PriorLike: TypeAlias = Prior | ProximalMap | None
 class _Opaque(Term[Array]):
     """A function known only by its prox, and perhaps its value."""
 
-    proximal_map: Closure
-    function: Closure | None
+    proximal_map: Callable[..., Array]
+    function: Callable[..., Array] | None
 
     def prox(self, v: Array, t: Scalar) -> Array:
         x = self.proximal_map(v, jnp.asarray(t, v.real.dtype))
@@ -60,20 +60,19 @@ class Prox(Prior):
     [1.0]
     """
 
-    proximal_map: Closure
-    function: Closure | None
+    term: _Opaque
 
     _runs_user_code = True
 
     def __init__(self, prox: ProximalMap, value: Callable[[Array], Scalar] | None = None) -> None:
-        function = None if value is None else Closure(as_function(value, "value"))
-        self._set(proximal_map=Closure(as_function(prox, "prox")), function=function)
+        function = None if value is None else as_partial(as_function(value, "value"))
+        self._set(term=_Opaque(as_partial(as_function(prox, "prox")), function))
 
     def split(self, shape: Shape) -> Split:
         t = jax.ShapeDtypeStruct((), jnp.result_type(float))
         v = t.update(shape=shape)
-        function = self.function and self.function.expecting(v)
-        return Split(_Opaque(self.proximal_map.expecting(v, t), function))
+        function = None if self.term.function is None else Closure(self.term.function, v)
+        return Split(_Opaque(Closure(self.term.proximal_map, v, t), function))
 
 
 class _AlreadySplit(Prior):

@@ -1,16 +1,15 @@
 """A prior's weights and axes, checked against the shape of the unknown."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from palmjax.core.checks import as_nonnegative, check_broadcasts
-from palmjax.core.types import Shape, ShapeLike
+from palmjax.core.types import Numbers, Shape, ShapeLike
 
 
-def as_weights(weights: Any) -> Array | None:
+def as_weights(weights: Numbers | None) -> Array | None:
     return None if weights is None else as_nonnegative(weights, "weights")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from palmjax.core.checks import as_count, as_finite, as_float
-from palmjax.core.types import Shape
+from palmjax.core.types import Numbers, Shape
 
 Stream = Callable[[int], Iterator[Array]]
 """The endless batches from a given step on."""
@@ -71,10 +71,12 @@ def _from_array(signals: Any, size: int, seed: int, *, hold_out: bool) -> tuple[
     return stream, read(held) if hold_out else None
 
 
-def _from_iterable(signals: Iterable[Any], shape: Shape, *, hold_out: bool) -> tuple[Stream, Array | None]:
+def _from_iterable(
+    signals: Iterable[Numbers], shape: Shape, *, hold_out: bool
+) -> tuple[Stream, Array | None]:
     """The first batches are held out, in every pass. To start later, it reads past earlier ones."""
 
-    def read(batch: Any) -> Array:
+    def read(batch: Numbers) -> Array:
         return _checked(as_float(batch, "signals"), shape, "each batch of signals")
 
     first_pass = iter(signals)
@@ -85,7 +87,7 @@ def _from_iterable(signals: Iterable[Any], shape: Shape, *, hold_out: bool) -> t
             f"signals gave {len(head)} batches, which leaves none to train on; give more, or give validation="
         )
 
-    def endless() -> Iterator[Any]:
+    def endless() -> Iterator[Numbers]:
         yield from head[count:]
         yield from first_pass
         while True:

@@ -12,6 +12,7 @@ from jax import Array
 
 from palmjax.core.blocks import safe_divide
 from palmjax.core.checks import as_count
+from palmjax.core.types import Numbers
 from palmjax.files.models.checkpoints import Checkpoint
 from palmjax.training.history import History
 from palmjax.training.loop import Dataset, fit
@@ -36,10 +37,10 @@ def image_loss(estimates: Array, images: Array) -> Array:
     return 10 * jnp.log10(errors.mean(axis=1) + FLOOR).mean()
 
 
-class _Chosen(Sequence[Any]):
+class _Chosen(Sequence[Numbers]):
     """Some of the images, each still read only when it is indexed."""
 
-    def __init__(self, images: Sequence[Any], indices: np.ndarray) -> None:
+    def __init__(self, images: Sequence[Numbers], indices: np.ndarray) -> None:
         self.images, self.indices = images, indices
 
     def __len__(self) -> int:
@@ -49,7 +50,7 @@ class _Chosen(Sequence[Any]):
         return self.images[int(self.indices[index])]
 
 
-def _split(images: Sequence[Any], seed: int) -> tuple[Sequence[Any], Sequence[Any]]:
+def _split(images: Sequence[Numbers], seed: int) -> tuple[Sequence[Numbers], Sequence[Numbers]]:
     """The images to train on, and those held out to validate."""
     if len(images) < 2:
         raise ValueError(
@@ -62,7 +63,7 @@ def _split(images: Sequence[Any], seed: int) -> tuple[Sequence[Any], Sequence[An
 
 def train_on_images(
     net: Unrolled,
-    images: Sequence[Any],
+    images: Sequence[Numbers],
     *,
     steps: int,
     ratios: tuple[float, float] = RATIOS,

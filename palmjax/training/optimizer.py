@@ -1,10 +1,10 @@
 """The optimiser that training uses unless it is given another."""
 
 import math
-from typing import Any
 
 import jax
 import optax
+from jax import Array
 
 from palmjax.unrolled.denoiser import KERNELS, Denoiser
 from palmjax.unrolled.network import Unrolled
@@ -46,7 +46,7 @@ def default_optimizer(net: Unrolled, steps: int, speed: float | None = None) -> 
         adam = optax.adam(rate(4e-3 * slowdown))
         groups = {"kernels": muon, "prox": adam, "rest": adam}
 
-    def group(path: Any, _: Any) -> str:
+    def group(path: tuple[jax.tree_util.DictKey, ...], _: Array) -> str:
         if path[0].key != "prox":
             return "rest"
         return "kernels" if getattr(path[-1], "key", None) in KERNELS else "prox"

@@ -4,13 +4,13 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 from scipy.linalg import block_diag
 
+from palmjax.core.types import Numbers
 from palmjax.ops.physics.schemes import BLOCK, Masked
 from palmjax.problem.measurements import check_image_shape
 from palmjax.training.loop import Batch
@@ -38,7 +38,9 @@ def _transform(block: int) -> np.ndarray:
     return whole.astype(np.float32)
 
 
-def _measure(rng: np.random.Generator, patch: np.ndarray, ratios: tuple[float, float]) -> tuple[Any, ...]:
+def _measure(
+    rng: np.random.Generator, patch: np.ndarray, ratios: tuple[float, float]
+) -> tuple[Masked, np.ndarray, np.ndarray]:
     """An operator, the noise on its measurements, and the patch."""
     planes = patch.shape[2] if patch.ndim == 3 else 1
     ratio = math.exp(rng.uniform(*np.log(ratios)))
@@ -75,7 +77,7 @@ def _patch(rng: np.random.Generator, tile: np.ndarray, colour: bool) -> np.ndarr
 
 
 def batches(
-    images: Sequence[Any], ratios: tuple[float, float], size: int, seed: int, start: int = 0
+    images: Sequence[Numbers], ratios: tuple[float, float], size: int, seed: int, start: int = 0
 ) -> Iterator[Batch]:
     """Batches from step ``start`` on. Each depends only on the seed and its step.
 

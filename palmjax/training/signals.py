@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Hashable, Iterable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -71,7 +70,7 @@ def _measure(
 def train(
     net: Unrolled,
     A: OperatorLike,
-    signals: Any,
+    signals: Numbers | Iterable[Numbers],
     *,
     steps: int = 1500,
     optimizer: optax.GradientTransformation | None = None,
@@ -133,7 +132,7 @@ def train(
     normalised = replicate(normalised, all_devices())
     training_key, validation_key = jax.random.split(as_key(seed))
 
-    def measured(groups: Iterable[Any], key: Array, start: int) -> Iterator[Batch]:
+    def measured(groups: Iterable[Array], key: Array, start: int) -> Iterator[Batch]:
         for index, group in enumerate(groups, start):
             yield Batch(normalised, *fetch((_measure(A, W, group, snr, key, index, code=code), group)))
 

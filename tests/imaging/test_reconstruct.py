@@ -113,3 +113,9 @@ def test_the_gradient_holds_a_chosen_mu_fixed(x64, rng):
     step, probe = 1e-6 * rng.standard_normal(m.b.shape), rng.standard_normal(m.shape)
     change = solve(m.b + step, mu=report.mu) - solve(m.b - step, mu=report.mu)
     assert pullback(probe)[0] @ step == pytest.approx(float(np.sum(change * probe)) / 2, rel=1e-2)
+
+
+def test_too_few_measurements_to_hold_out_are_fitted_exactly():
+    assert_allclose(
+        pj.reconstruct(pj.Measurements(np.eye(4), [1, 2, 3, 5], (2, 2))), [[1, 2], [3, 5]], atol=0.01
+    )

@@ -1,7 +1,7 @@
 """Running one function on many items: equal shapes together, on all local devices."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -29,7 +29,7 @@ def batch_size(values: int, most_items: int = MOST_ITEMS, most_values: int = MOS
     return jax.local_device_count() * max(min(most_items, most_values // values), 1)
 
 
-def gather(items: Iterable[tuple[Item, Any, int]]) -> Iterator[list[Item]]:
+def gather(items: Iterable[tuple[Item, PyTree, int]]) -> Iterator[list[Item]]:
     """Group a stream of ``(item, its pytree, its number of unknowns)`` into batches, keeping few waiting."""
     waiting: dict[Hashable, list[Item]] = {}
     held: dict[Hashable, int] = {}
@@ -50,11 +50,11 @@ def gather(items: Iterable[tuple[Item, Any, int]]) -> Iterator[list[Item]]:
 class Batched:
     """``function(*shared, item)`` for each of a list of like pytrees, with the results on the host."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., PyTree]) -> None:
         self._function = function
         self._sizes: dict[Hashable, int] = {}
 
-    def __call__(self, items: Sequence[Any], *shared: Any) -> list[Any]:
+    def __call__(self, items: Sequence[PyTree], *shared: PyTree) -> list[PyTree]:
         # A short last batch is filled up with repeats, which costs less than compiling for its size.
         key = signature(items[0])
         size = self._sizes[key] = max(len(items), self._sizes.get(key, 1))
@@ -67,5 +67,5 @@ class Batched:
         return [_take(results, index) for index in range(len(items))]
 
 
-def _take(tree: PyTree, index: int) -> Any:
+def _take(tree: PyTree, index: int) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)

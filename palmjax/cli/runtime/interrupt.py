@@ -25,7 +25,7 @@ def watch_for_interrupt() -> None:
         return
     unwinding, (listener, bell) = threading.Event(), socket.socketpair()
 
-    def on_signal(*_: Any) -> NoReturn:
+    def on_signal(*_: object) -> NoReturn:
         unwinding.set()
         raise KeyboardInterrupt
 

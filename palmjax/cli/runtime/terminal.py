@@ -11,7 +11,7 @@ import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Protocol
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 _SECONDS_BETWEEN_LOG_LINES = 10
@@ -33,7 +33,7 @@ class Terminal:
         self._console = Console(file=sys.stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
         self._noted: set[str] = set()
 
-    def result(self, fields: Mapping[str, Any], lines: Sequence[str]) -> None:
+    def result(self, fields: Mapping[str, object], lines: Sequence[str]) -> None:
         """Print ``fields`` for ``--json``, and otherwise ``lines``, which `columns` can lay out."""
         if self.json:
             print(json.dumps(_plain(fields), indent=2), flush=True)
@@ -95,7 +95,7 @@ class Terminal:
         self._console.print(Text.assemble((label, style), printable(message)))
 
 
-def columns(rows: Sequence[Sequence[Any]]) -> list[str]:
+def columns(rows: Sequence[Sequence[object]]) -> list[str]:
     """Lay out rows of equal length as aligned lines.
 
     >>> columns([("status", "converged"), ("gap", 0.5)])
@@ -123,7 +123,7 @@ def printable(text: str) -> str:
     return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Turn paths and arrays into JSON's own types, which have no NaN or infinity."""
     if hasattr(value, "tolist"):
         value = value.tolist()

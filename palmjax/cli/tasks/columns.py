@@ -7,6 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 import palmjax as pj
 from palmjax.cli.runtime.batches import Batched, batch_size
@@ -14,7 +15,7 @@ from palmjax.cli.runtime.failures import UsageError
 from palmjax.cli.runtime.jobs import Row
 from palmjax.cli.runtime.terminal import Terminal, counted
 from palmjax.cli.tasks.system import System
-from palmjax.core.types import Scalar
+from palmjax.core.types import PyTree, Scalar
 from palmjax.ops.base import Operator
 from palmjax.priors.base import Prior
 
@@ -37,7 +38,7 @@ class Method:
 
 def solve_columns(
     system: System, method: Method, terminal: Terminal
-) -> tuple[list[Any], list[Row], list[Any]]:
+) -> tuple[list[np.ndarray], list[Row], list[np.ndarray]]:
     """For each independent solve: its ``x``, its figures, and any history."""
     if method.debias and system.basis is not None and not system.basis.orthonormal_rows:
         raise UsageError("--debias needs dct, fft, hadamard or an orthogonal wavelet as the --basis")
@@ -63,9 +64,9 @@ def _solve(
     A: Operator,
     prior: Prior,
     basis: Operator | None,
-    fit: dict[str, Any],
+    fit: dict[str, PyTree],
     tol: Scalar,
-    b: Any,
+    b: Array,
 ) -> dict[str, Any]:
     common = {"prior": prior, "tol": tol, "max_iter": method.max_iter, **fit}
     if method.rounds:

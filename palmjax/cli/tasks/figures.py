@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from palmjax.cli.runtime.terminal import printable
+from palmjax.core.types import AnyArray
 from palmjax.files.atomic import check_output, write_bytes
 from palmjax.files.errors import FileError, StrPath
 from palmjax.files.names import files_of
@@ -26,7 +27,7 @@ _MOST_STEMS, _MOST_CURVES = 400, 16
 
 
 class Panel(NamedTuple):
-    image: Any
+    image: AnyArray
     title: str
     caption: str = ""
     shown_range: tuple[float, float] | None = None
@@ -81,7 +82,9 @@ def write_panels(path: Path, panels: Sequence[Panel], shown_range: tuple[float, 
     save_figure(path, figure)
 
 
-def write_solution(path: Path, x: Any, title: str, histories: Sequence[Any], tol: float) -> None:
+def write_solution(
+    path: Path, x: np.ndarray, title: str, histories: Sequence[np.ndarray], tol: float
+) -> None:
     """One solution, beside the convergence of each solve that has a history."""
     from matplotlib.figure import Figure
 
@@ -116,7 +119,7 @@ def _draw_solution(axes: "Axes", x: np.ndarray, title: str) -> None:
         axes.set_xlabel("index")
 
 
-def _draw_convergence(axes: "Axes", histories: Sequence[Any], tol: float) -> None:
+def _draw_convergence(axes: "Axes", histories: Sequence[np.ndarray], tol: float) -> None:
     for column, name in enumerate(("duality gap", "constraint violation"), start=1):
         curves = [rows[rows[:, column] > 0] for rows in histories]  # Also drops the NaN after the end.
         for index, rows in enumerate(rows for rows in curves if len(rows)):

@@ -17,11 +17,11 @@ from palmjax.cli.tasks.pictures import (
     save_image,
     shown_range,
 )
-from palmjax.core.types import PyTree, Shape
+from palmjax.core.types import Shape
 from palmjax.files.arrays import read_array
 from palmjax.files.errors import FileError, warn
 from palmjax.files.measurements import read_measurements
-from palmjax.files.values import dense, is_sparse
+from palmjax.files.values import FileArray, dense, is_sparse
 from palmjax.fits.base import Fit
 from palmjax.fits.poisson import Poisson
 from palmjax.fits.robust import Absolute
@@ -55,14 +55,14 @@ class Instrument(abc.ABC):
     def raw_panel(self, m: Measurements) -> Panel:
         """What the measurements show with no solver."""
         panel = back_projection(m)
-        return panel._replace(image=self.picture(m, panel.image))
+        return panel._replace(image=self.picture(m, np.asarray(panel.image)))
 
 
 def _fit(noise: str | None, offset: bool = False) -> Fit:
     return {"poisson": Poisson(), "outliers": Absolute()}.get(noise or "", Squares(offset=offset))
 
 
-def _finite(path: Path) -> PyTree:
+def _finite(path: Path) -> FileArray:
     array = read_array(path)
     if np.iscomplexobj(array) or not np.isfinite(array.data if is_sparse(array) else array).all():
         raise FileError(path, "must hold real numbers, with no NaN or infinity")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from palmjax.core.types import AnyArray
 from palmjax.files.arrays import write_array
 from palmjax.files.errors import FileError, StrPath, warn
 from palmjax.files.images import read_image, write_image
@@ -42,13 +43,13 @@ def describe_shape(shape: tuple[int, ...]) -> str:
     return f"{shape[0]} × {shape[1]} {'colour' if len(shape) == 3 else 'grey'}"
 
 
-def black_and_white(image: Any) -> tuple[float, float]:
+def black_and_white(image: AnyArray) -> tuple[float, float]:
     """[0, 1], widened to hold the image, or its magnitude if it is complex."""
     image = np.abs(image) if np.iscomplexobj(image) else image
     return min(float(image.min()), 0.0), max(float(image.max()), 1.0)
 
 
-def scores(image: Any, reference: Any) -> dict[str, Any]:
+def scores(image: AnyArray, reference: AnyArray) -> dict[str, Any]:
     """PSNR, RMSE and SSIM, with the span of `black_and_white` of the reference as the peak."""
     black, white = black_and_white(reference)
     return {
@@ -63,7 +64,7 @@ def is_eight_bit(path: StrPath) -> bool:
 
 
 def save_image(
-    path: StrPath, image: Any, bounds: tuple[Array, Array] | None = None, *, stretch: bool = False
+    path: StrPath, image: AnyArray, bounds: tuple[Array, Array] | None = None, *, stretch: bool = False
 ) -> None:
     """Write an image. Where the format holds only [0, 1], fit the image into that, and say so.
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pywt
@@ -17,7 +16,7 @@ from palmjax.files.arrays import PICTURE, Format, format_of, read_array, write_a
 from palmjax.files.errors import FileError
 from palmjax.files.limits import check_size, dense_bytes
 from palmjax.files.names import split_name
-from palmjax.files.values import dense, is_sparse
+from palmjax.files.values import FileArray, dense, is_sparse
 from palmjax.ops.base import Operator
 from palmjax.priors.base import Prior
 
@@ -115,7 +114,7 @@ def _format(path: Path) -> Format:
     return format_of(split_name(path)[0])
 
 
-def _read_numbers(path: Path) -> Any:
+def _read_numbers(path: Path) -> FileArray:
     """A finite array in double precision; a sparse one stays sparse."""
     array = read_array(path)
     if 0 in array.shape:
@@ -128,7 +127,7 @@ def _read_numbers(path: Path) -> Any:
     return array
 
 
-def _first_fault(array: Any) -> str:
+def _first_fault(array: FileArray) -> str:
     if is_sparse(array):
         entries = array.tocoo()
         place = [axis[~np.isfinite(entries.data)][0] for axis in entries.coords]
@@ -138,7 +137,7 @@ def _first_fault(array: Any) -> str:
     return ", ".join(f"{name} {index + 1}" for name, index in zip(names, place, strict=True))
 
 
-def _read_matrix(path: Path) -> Any:
+def _read_matrix(path: Path) -> FileArray:
     matrix = _read_numbers(path)
     if matrix.ndim != 2:
         raise FileError(path, f"must hold a matrix, but its array has shape {matrix.shape}")

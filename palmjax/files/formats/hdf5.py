@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -11,7 +10,7 @@ from palmjax.files.atomic import atomic_write
 from palmjax.files.errors import FileError
 from palmjax.files.limits import check_size, dense_bytes, sparse_bytes
 from palmjax.files.names import choose
-from palmjax.files.values import checked_csr, is_numeric, native
+from palmjax.files.values import FileArray, checked_csr, is_numeric, native
 
 # HDF5 had no complex type until lately, so each writer stores a pair of fields under names of its own.
 _COMPLEX_FIELDS = {("real", "imag"), ("re", "im"), ("r", "i")}
@@ -20,7 +19,7 @@ _MATLAB_CLASSES = {"double": "f8", "single": "f4", "logical": "?"} | {
 }
 
 
-def read(path: Path, name: str | None) -> Any:
+def read(path: Path, name: str | None) -> FileArray:
     with h5py.File(path, "r", locking="best-effort") as file:
         name = name or ("kspace" if _is_array(file.get("kspace")) else None)
         # A name is tried as it stands first, because a search does not follow links.
@@ -30,7 +29,7 @@ def read(path: Path, name: str | None) -> Any:
         return _read_matlab(path, node) if _matlab_class(node) else _read_dataset(path, node)
 
 
-def read_mat(path: Path, name: str | None) -> Any:
+def read_mat(path: Path, name: str | None) -> FileArray:
     """Read a ``.mat`` file. Only what MATLAB has labelled counts: the axis order of the rest is unknown."""
     with h5py.File(path, "r", locking="best-effort") as file:
         keys = _find(file, lambda node: _matlab_class(node) in _MATLAB_CLASSES)
@@ -47,14 +46,14 @@ def write(path: Path, array: np.ndarray, name: str) -> None:
             raise FileError(path, f"{name!r} cannot name an HDF5 dataset") from error
 
 
-def _find(file: h5py.File, wanted: Callable[[Any], bool]) -> list[str]:
+def _find(file: h5py.File, wanted: Callable[[h5py.HLObject], bool]) -> list[str]:
     """List the wanted nodes, leaving out groups such as #refs# in which MATLAB keeps its own records."""
     keys: list[str] = []
     file.visit(keys.append)
     return [key for key in keys if not key.startswith("#") and wanted(file[key])]
 
 
-def _is_array(node: Any) -> bool:
+def _is_array(node: h5py.HLObject) -> bool:
     if node is None:
         return False
     if _matlab_class(node):
@@ -64,7 +63,7 @@ def _is_array(node: Any) -> bool:
     return is_numeric(node.dtype) or node.dtype.names in _COMPLEX_FIELDS
 
 
-def _matlab_class(node: Any) -> str:
+def _matlab_class(node: h5py.HLObject) -> str:
     label = node.attrs.get("MATLAB_class", "")
     return label.decode() if isinstance(label, bytes) else label
 
@@ -89,7 +88,7 @@ def _read_dataset(path: Path, dataset: h5py.Dataset) -> np.ndarray:
     return values
 
 
-def _read_matlab(path: Path, node: Any) -> Any:
+def _read_matlab(path: Path, node: h5py.HLObject) -> FileArray:
     """MATLAB stores columns first, so HDF5 shows its axes in reverse."""
     dtype = np.dtype(_MATLAB_CLASSES[_matlab_class(node)])
     if "MATLAB_sparse" in node.attrs:
@@ -100,7 +99,7 @@ def _read_matlab(path: Path, node: Any) -> Any:
     return values.T.astype(bool) if dtype.kind == "b" else values.T
 
 
-def _read_matlab_sparse(path: Path, group: h5py.Group, dtype: np.dtype) -> Any:
+def _read_matlab_sparse(path: Path, group: h5py.Group, dtype: np.dtype) -> FileArray:
     from scipy.sparse import csc_array
 
     shape = (int(group.attrs["MATLAB_sparse"]), group["jc"].size - 1)

@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.io
@@ -12,12 +11,12 @@ from palmjax.files.errors import FileError
 from palmjax.files.formats.mat_index import check_variable, index
 from palmjax.files.limits import check_size, dense_bytes, sparse_bytes
 from palmjax.files.names import choose
-from palmjax.files.values import checked_csr, is_sparse
+from palmjax.files.values import FileArray, checked_csr, is_sparse
 
 _LARGEST_VARIABLE = 2**31 - 2**10
 
 
-def read(path: Path, name: str | None) -> Any:
+def read(path: Path, name: str | None) -> FileArray:
     with path.open("rb") as file:
         head = file.read(128)
         if head.startswith((b"# Created by Octave", b"\x89HDF")):
@@ -30,7 +29,7 @@ def read(path: Path, name: str | None) -> Any:
     return _read_v5(path, name) if major == 1 else _read_v4(path, name)
 
 
-def write(path: Path, array: Any, name: str) -> None:
+def write(path: Path, array: FileArray, name: str) -> None:
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,62}", name):
         raise FileError(
             path, f"{name!r} cannot name a MATLAB variable; use a letter, then letters, digits or _"
@@ -41,7 +40,7 @@ def write(path: Path, array: Any, name: str) -> None:
         scipy.io.savemat(file, {name: array}, oned_as="column")
 
 
-def _read_v4(path: Path, name: str | None) -> Any:
+def _read_v4(path: Path, name: str | None) -> FileArray:
     with path.open("rb") as file:
         arrays = {key: (shape, kind) for key, shape, kind in scipy.io.whosmat(file) if kind != "char"}
     key = choose(path, arrays, name)
@@ -51,7 +50,7 @@ def _read_v4(path: Path, name: str | None) -> Any:
     return _as_class(_load(path, key), np.dtype(float))
 
 
-def _read_v5(path: Path, name: str | None) -> Any:
+def _read_v5(path: Path, name: str | None) -> FileArray:
     classes = index(path)
     key = choose(path, classes, name)
     variable, *fields = key.split(".")
@@ -62,12 +61,12 @@ def _read_v5(path: Path, name: str | None) -> Any:
     return _as_class(value, classes[key])
 
 
-def _load(path: Path, variable: str) -> Any:
+def _load(path: Path, variable: str) -> FileArray:
     with path.open("rb") as file:
         return scipy.io.loadmat(file, variable_names=[variable], spmatrix=False)[variable]
 
 
-def _as_class(value: Any, dtype: np.dtype) -> Any:
+def _as_class(value: FileArray, dtype: np.dtype) -> FileArray:
     """Restore the type that MATLAB shows: it stores doubles that are whole numbers as small integers.
 
     SciPy's own option for this, ``mat_dtype``, discards imaginary parts.

@@ -3,7 +3,7 @@
 import io
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.io
@@ -12,7 +12,7 @@ from palmjax.files.atomic import atomic_write
 from palmjax.files.errors import FileError
 from palmjax.files.formats.decoding import open_text
 from palmjax.files.limits import check_size, dense_bytes, sparse_bytes
-from palmjax.files.values import as_table, checked_csr, is_sparse
+from palmjax.files.values import FileArray, as_table, checked_csr, is_sparse
 
 _INTEGER = rb"-?\d++"
 _REAL = rb"-?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d++)?|nan|inf(?:inity)?)"
@@ -37,7 +37,7 @@ class _Header(NamedTuple):
         return sparse_bytes(shape, self.entries if self.symmetry == "general" else 2 * self.entries)
 
 
-def read(path: Path) -> Any:
+def read(path: Path) -> FileArray:
     with open_text(path) as file:
         head = file.read(_LONGEST_HEADER).encode()
         header = _Header(*scipy.io.mminfo(io.BytesIO(head)))
@@ -51,7 +51,7 @@ def read(path: Path) -> Any:
     return checked_csr(matrix) if is_sparse(matrix) else matrix
 
 
-def write(path: Path, array: Any) -> None:
+def write(path: Path, array: FileArray) -> None:
     table = as_table(path, array)
     table = table.astype(
         np.int64 if np.can_cast(table.dtype, np.int64) else np.result_type(table.dtype, float)

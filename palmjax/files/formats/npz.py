@@ -12,13 +12,13 @@ from palmjax.files.errors import FileError, StrPath, reading
 from palmjax.files.formats import npy
 from palmjax.files.limits import check_size, sparse_bytes
 from palmjax.files.names import choose
-from palmjax.files.values import checked_csr, is_numeric, is_sparse, native
+from palmjax.files.values import FileArray, checked_csr, is_numeric, is_sparse, native
 
 _SPARSE_MEMBERS = {"format", "shape", "data"}
 _SPARSE_INDICES = {"indptr", "row", "coords", "offsets"}
 
 
-def read(path: Path, name: str | None) -> Any:
+def read(path: Path, name: str | None) -> FileArray:
     with ZipFile(path) as archive:
         headers = _headers(archive)
         if name is None and headers.keys() >= _SPARSE_MEMBERS and headers.keys() & _SPARSE_INDICES:
@@ -30,7 +30,7 @@ def read(path: Path, name: str | None) -> Any:
         return _read_member(path, archive, key, headers[key])
 
 
-def write(path: Path, array: Any, name: str) -> None:
+def write(path: Path, array: FileArray, name: str) -> None:
     if not is_sparse(array):
         write_members(path, {name: array})
         return
@@ -75,7 +75,7 @@ def _read_member(path: Path, archive: ZipFile, key: str, header: npy.Header) -> 
         return npy.read_values(path, stream, header, member.file_size)
 
 
-def _read_sparse(path: Path) -> Any:
+def _read_sparse(path: Path) -> FileArray:
     from scipy.sparse import load_npz
 
     members = read_members(path)

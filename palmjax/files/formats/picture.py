@@ -1,13 +1,12 @@
 """PNG, JPEG, BMP and TIFF: from stored samples to the picture that a viewer shows, and back."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from palmjax.files.errors import FileError, warn
 from palmjax.files.formats.raster import Raster
-from palmjax.files.values import as_image, unit_range
+from palmjax.files.values import FileArray, as_image, unit_range
 
 _TIFF_SUFFIXES = (".tif", ".tiff")
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -24,7 +23,7 @@ def read(path: Path) -> np.ndarray:
     return np.ascontiguousarray(image[..., 0] if image.shape[2] == 1 else image)
 
 
-def write(path: Path, array: Any, bits: int | None = None) -> None:
+def write(path: Path, array: FileArray, bits: int | None = None) -> None:
     samples = _samples(path, as_image(path, array), bits)
     if path.suffix.lower() in _TIFF_SUFFIXES:
         from palmjax.files.formats.tiff import encode

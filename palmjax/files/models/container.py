@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import safetensors.numpy
+from jax import Array
 
 from palmjax.core.types import PyTree
 
@@ -22,7 +23,7 @@ class ContentError(ValueError):
     """Why some bytes cannot be used, in words that follow the name of their file."""
 
 
-def _checksum(settings: Any, arrays: Arrays) -> str:
+def _checksum(settings: object, arrays: Arrays) -> str:
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
     for name, array in sorted(arrays.items()):
         digest.update(f"{name} {array.dtype.name} {array.shape}".encode() + array.tobytes())
@@ -54,15 +55,15 @@ def unpack(kind: str, content: bytes) -> tuple[dict[str, Any], Arrays]:
     return header["settings"], arrays
 
 
-def _name(path: Any) -> str:
+def _name(path: jax.tree_util.KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: Array) -> bool:
     return jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)
 
 
-def _storable(leaf: Any) -> np.ndarray:
+def _storable(leaf: Array) -> np.ndarray:
     """Random keys as their bits, and complex numbers as pairs, since safetensors holds neither."""
     array = np.array(jax.random.key_data(leaf) if _is_key(leaf) else leaf, order="C")
     return np.stack([array.real, array.imag], axis=-1) if np.iscomplexobj(array) else array
@@ -82,7 +83,7 @@ def fill(like: Tree, arrays: Arrays) -> Tree:
             has, needs = (f"shape {side[name]}" if name in side else "nothing" for side in (found, wanted))
             raise ContentError(f"does not fit the network: for {name} it has {has}, where {needs} is needed")
 
-    def restore(path: Any, leaf: Any) -> Any:
+    def restore(path: jax.tree_util.KeyPath, leaf: Array) -> Array:
         array = arrays[_name(path)]
         if _is_key(leaf):
             return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(leaf))

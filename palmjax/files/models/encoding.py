@@ -5,13 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from palmjax.core.closures import without_captures
 from palmjax.files.models.container import Arrays, ContentError, fill, named_leaves, pack, unpack
 from palmjax.priors.base import Prior
 from palmjax.priors.sparsity import L1, GroupL1
 from palmjax.priors.total_variation import TV
 from palmjax.unrolled.denoiser import Denoiser
 from palmjax.unrolled.network import Unrolled
-from palmjax.unrolled.proxes import Threshold
+from palmjax.unrolled.proxes import LearnedProx, Threshold
 from palmjax.unrolled.scope import Scope
 
 KIND = "model"
@@ -26,7 +27,7 @@ PRIORS: dict[str, tuple[type[Prior], tuple[str, ...]]] = {
 }
 
 
-def _describe_prior(prior: Prior) -> Any:
+def _describe_prior(prior: Prior) -> str | dict[str, object]:
     name = type(prior).__name__
     cls, options = PRIORS.get(name, (None, ()))
     bounds = getattr(prior, "bounds", None) or ()
@@ -40,13 +41,14 @@ def _build_prior(name: str, bounded: bool = False, **options: Any) -> Prior:
     return PRIORS[name][0](**options, **({"bounds": (None, None)} if bounded else {}))
 
 
-def _describe_prox(prox: Any) -> dict[str, Any]:
+def _describe_prox(prox: LearnedProx | None) -> dict[str, object]:
     if isinstance(prox, Denoiser):
         return {"prox": "conv", "width": prox.width}
     return {"prox": prox and ("threshold" if isinstance(prox, Threshold) else CUSTOM)}
 
 
 def encode_network(net: Unrolled) -> bytes:
+    net = without_captures(net)
     settings = {
         "layers": net.layers,
         "tied": len(net.logs["beta"]) < net.layers,
@@ -79,7 +81,7 @@ def decode_network(content: bytes, like: Unrolled | None = None) -> Unrolled:
     scope = settings.pop("scope")
     if like is not None and like.layers != settings["layers"]:
         raise ContentError(f"has {settings['layers']} layers, but like has {like.layers}")
-    net = fill(_build(arrays, **settings) if like is None else like, arrays)
+    net = fill(_build(arrays, **settings) if like is None else without_captures(like), arrays)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(net.replace(frozen=()).parameters())):
         raise ContentError("holds NaN or infinity among its parameters")
     if scope is not None:

@@ -17,7 +17,7 @@ from palmjax.core.types import Numbers, Shape, ShapeLike
 from palmjax.ops.base import Operator, Recipe, Stored
 
 
-def _as_matrix(matrix: Any, name: str) -> Array:
+def _as_matrix(matrix: object, name: str) -> Array:
     array = as_array(matrix, name)
     if array.ndim != 2 or array.size == 0:
         raise ValueError(f"{name} must be a matrix with rows and columns, but has shape {array.shape}")
@@ -51,7 +51,7 @@ class Matrix(Stored):
 
     matrix: Array
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: object) -> None:
         matrix = _as_matrix(matrix, "the matrix A")
         self._set(in_shape=matrix.shape[1:], out_shape=matrix.shape[:1], matrix=matrix)
 
@@ -161,7 +161,7 @@ class Blockwise(Operator):
     matrix: Array
     block: Shape = static()
 
-    def __init__(self, matrix: Any, shape: ShapeLike, block: ShapeLike | None = None) -> None:
+    def __init__(self, matrix: Numbers, shape: ShapeLike, block: ShapeLike | None = None) -> None:
         matrix, shape = _as_matrix(matrix, "matrix"), as_shape(shape)
         block = as_shape(math.isqrt(matrix.shape[1]) if block is None else block, "block")
         block = block * 2 if len(block) == 1 else block

@@ -12,7 +12,7 @@ from jax import Array
 from palmjax.core.blocks import squared
 from palmjax.core.checks import as_array, as_finite, as_shape, is_concrete
 from palmjax.core.pytree import static
-from palmjax.core.types import Shape, ShapeLike
+from palmjax.core.types import Numbers, Shape, ShapeLike
 from palmjax.ops.base import Bound, Operator, Reshape, Unitary
 
 
@@ -69,7 +69,7 @@ class Diagonal(Operator):
 
     diagonal: Array
 
-    def __init__(self, d: Any, shape: ShapeLike | None = None) -> None:
+    def __init__(self, d: Numbers, shape: ShapeLike | None = None) -> None:
         d = as_array(d, "d")
         d = d if d.dtype in (jnp.bool_, jnp.int8) else as_finite(d, "d")  # masks and signs stay small
         shape = as_shape(d.shape, "the shape of d") if shape is None else as_shape(shape)
@@ -109,7 +109,7 @@ class Diagonal(Operator):
 class Signs(Diagonal, Unitary):
     """A diagonal of ``±1``."""
 
-    def __init__(self, signs: Any) -> None:
+    def __init__(self, signs: Numbers) -> None:
         with jax.ensure_compile_time_eval():
             Diagonal.__init__(self, as_array(signs, "signs").astype(jnp.int8))
 
@@ -117,7 +117,7 @@ class Signs(Diagonal, Unitary):
         return 1.0
 
 
-def as_indices(indices: Any, size: int) -> Array:
+def as_indices(indices: Numbers, size: int) -> Array:
     """Distinct positions in a flat array of ``size`` entries."""
     indices = as_array(indices, "indices")
     if indices.ndim != 1 or indices.size == 0 or not jnp.issubdtype(indices.dtype, jnp.integer):
@@ -184,7 +184,7 @@ class Select(Operator):
         return self.shape[0] == self.shape[1]
 
 
-def Permutation(order: Any) -> Operator:
+def Permutation(order: Numbers) -> Operator:
     """``x.ravel()[order]``, where ``order`` has the shape of ``x`` and holds each position once."""
     order = as_array(order, "order")
     with jax.ensure_compile_time_eval():

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,7 @@ from jax import Array
 
 from palmjax.core.pytree import static
 from palmjax.core.types import Shape
-from palmjax.ops.algebra.foreign import as_operator
+from palmjax.ops.algebra.foreign import OperatorLike, as_operator
 from palmjax.ops.base import Bound, Operator
 
 
@@ -47,7 +46,7 @@ class VerticalStack(Operator):
         return all(part._is_balanced for part in self.parts)
 
 
-def vstack(operators: Sequence[Any]) -> Operator:
+def vstack(operators: Sequence[OperatorLike]) -> Operator:
     """``[A; B]``: the outputs are joined along their first axis, or flattened if their other axes differ."""
     parts = [as_operator(operator) for operator in operators]
     if len(shapes := {part.in_shape for part in parts}) != 1:
@@ -55,7 +54,7 @@ def vstack(operators: Sequence[Any]) -> Operator:
     return VerticalStack(parts)
 
 
-def hstack(operators: Sequence[Any]) -> Operator:
+def hstack(operators: Sequence[OperatorLike]) -> Operator:
     """``[A B]``: the inputs are joined along their first axis, or flattened if their other axes differ.
 
     >>> import palmjax as pj

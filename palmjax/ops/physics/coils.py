@@ -1,7 +1,6 @@
 """The forward model: coil maps, the Fourier transform, and the sampling mask."""
 
 from functools import reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax.typing import DTypeLike
 
 from palmjax.core.checks import as_array, as_finite
 from palmjax.core.dtypes import complex_dtype
-from palmjax.core.types import Shape
+from palmjax.core.types import AnyArray, Numbers, Shape
 from palmjax.ops.algebra.pointwise import Diagonal
 from palmjax.ops.base import Operator
 from palmjax.ops.transforms.fourier import FFT
@@ -45,7 +44,7 @@ def centre(kspace: Array) -> Array:
     return jnp.fft.fftshift(kspace, spatial(kspace)) * _ramp(kspace.shape[1:], kspace.dtype)[None]
 
 
-def spatial(coils: Any) -> Shape:
+def spatial(coils: AnyArray) -> Shape:
     """The axes after the first, which counts the coils."""
     return tuple(range(1, coils.ndim))
 
@@ -57,7 +56,7 @@ def encoding(mask: Array, maps: Array | None) -> Operator:
     return Diagonal(mask, maps.shape) @ FFT(maps.shape, spatial(maps)) @ Diagonal(maps, mask.shape)
 
 
-def operator(mask: Any, maps: Any = None, *, centred: bool = True) -> Operator:
+def operator(mask: Numbers, maps: Numbers | None = None, *, centred: bool = True) -> Operator:
     """The operator from an image to its k-space, ``mask · FFT(maps · x)``, with an orthonormal FFT.
 
     Args:
@@ -72,7 +71,8 @@ def operator(mask: Any, maps: Any = None, *, centred: bool = True) -> Operator:
     """
     mask = as_array(mask, "mask")
     mask = mask if mask.dtype == bool else as_finite(mask, "mask")
-    if maps is not None and (maps := as_finite(maps, "maps")).shape[1:] != mask.shape:
+    maps = None if maps is None else as_finite(maps, "maps")
+    if maps is not None and maps.shape[1:] != mask.shape:
         raise ValueError(f"maps must have shape (coils, *mask.shape), but has {maps.shape} for {mask.shape}")
     if not centred:
         return encoding(mask, maps)

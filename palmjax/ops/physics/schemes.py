@@ -5,8 +5,8 @@ images are measured as planes ``(3, height, width)``, each with its own pattern.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax import Array
 from palmjax.core.checks import array_namespace, as_array, as_key, is_concrete
 from palmjax.core.dtypes import HIGHEST
 from palmjax.core.pytree import static
-from palmjax.core.types import Shape
+from palmjax.core.types import AnyArray, Numbers, Shape
 from palmjax.ops.algebra.matrix import Blockwise
 from palmjax.ops.algebra.pointwise import Identity, Real, Select, Signs, Transpose
 from palmjax.ops.algebra.tight import Tight
@@ -34,7 +34,7 @@ def to_planes(shape: Shape) -> Operator:
     return Transpose(shape, (2, 0, 1)) if len(shape) == 3 else Identity(shape)
 
 
-def _lowest(scores: Any, count: int) -> Any:
+def _lowest(scores: AnyArray, count: int) -> Array:
     xp = array_namespace(scores)
     return xp.sort(xp.argsort(xp.asarray(scores).ravel(), stable=True)[:count])
 
@@ -137,7 +137,7 @@ class Sensing(Tight):
     arrays: Arrays
     scheme: str = static()
 
-    def __init__(self, scheme: str, shape: Shape, arrays: dict[str, Any]) -> None:
+    def __init__(self, scheme: str, shape: Shape, arrays: Mapping[str, Numbers]) -> None:
         _, build, names = _scheme(scheme)
         if arrays.keys() != names:
             raise ValueError(f"the {scheme} scheme needs the arrays {sorted(names)}, not {sorted(arrays)}")
@@ -166,15 +166,15 @@ class Masked(Operator):
     ones as block sensing does. Its shapes depend on neither the scheme nor the ratio, so nothing recompiles.
     """
 
-    signs: Any
-    transform: Any
-    mask: Any
+    signs: AnyArray
+    transform: AnyArray
+    mask: AnyArray
 
-    def _transformed(self, planes: Array) -> Array:
+    def _transformed(self, planes: AnyArray) -> Array:
         return jnp.einsum("ih,chw,wj->cij", self.transform, planes, self.transform, precision=HIGHEST)
 
     def apply(self, x: Array) -> Array:
-        return self.mask * self._transformed(self.signs * jnp.moveaxis(jnp.atleast_3d(x), 2, 0))
+        return self._transformed(self.signs * jnp.moveaxis(jnp.atleast_3d(x), 2, 0)) * self.mask
 
     def adjoint(self, y: Array) -> Array:
         return jnp.moveaxis(self.signs * self._transformed(self.mask * y), 0, 2).reshape(self.in_shape)

@@ -1,7 +1,6 @@
 """Operators built on the fast Fourier transform."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from jax import Array
 from palmjax.core.checks import array_namespace, as_axes, as_shape
 from palmjax.core.dtypes import by_parts
 from palmjax.core.pytree import static
-from palmjax.core.types import Shape, ShapeLike
+from palmjax.core.types import Numbers, Shape, ShapeLike
 from palmjax.ops.algebra.pointwise import Select, gather
 from palmjax.ops.base import Operator, Unitary
 
@@ -50,7 +49,7 @@ class PartialHartley(Operator):
     slots: Array
     signs: Array
 
-    def __init__(self, indices: Any, shape: Shape) -> None:
+    def __init__(self, indices: Numbers, shape: Shape) -> None:
         select = Select(indices, shape)
         indices, xp = select.indices, array_namespace(select)
         (height, width), half = shape[-2:], shape[-1] // 2 + 1
