@@ -113,15 +113,11 @@ def _relative_gap(problem: Problem, e: Evidence) -> Array:
         lambda: _duality_gap(problem, e, primal),
         lambda: _estimated_gap(problem, e, primal),
     )
-    # Near the least possible residual, the last digits of δ alone move the optimum by more than tol.
-    eps = jnp.finfo(primal.dtype).eps
-    rounding = jnp.where(problem.misfit.constrains(), 4 * eps * problem.misfit.conjugate(e.u[0]), 0)
-    gap = jnp.maximum(jnp.maximum(gap, undercut) - jnp.where(jnp.isfinite(rounding), rounding, 0), 0)
     # Nothing is relative to an optimum of zero, such as a constant image's TV: there, x is the measure.
     total = jnp.abs(e.x).sum()
-    vanishes = (primal >= 0) & (primal <= 30 * eps * total)
+    vanishes = (primal >= 0) & (primal <= 30 * jnp.finfo(total.dtype).eps * total)
     if_zero = jnp.where(vanishes, safe_divide(primal, total), jnp.inf)
-    return jnp.minimum(_relative(gap, primal), if_zero)
+    return jnp.minimum(_relative(jnp.maximum(gap, undercut), primal), if_zero)
 
 
 def _gap_without_closed_form(problem: Problem, e: Evidence, undercut: Array) -> Array:
