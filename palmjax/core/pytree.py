@@ -39,7 +39,7 @@ class Pytree(abc.ABC):
         defaults = {field.name: field.default for field in fields if field.default is not dataclasses.MISSING}
 
         def flatten(node: Pytree) -> tuple[list[PyTree], tuple[Hashable, ...]]:
-            held = defaults | vars(node)
+            held = defaults | vars(node) if defaults else vars(node)
             return [held[name] for name in leaves], tuple(held[name] for name in statics)
 
         def flatten_with_keys(node: Pytree) -> tuple[list[PyTree], tuple[Hashable, ...]]:
@@ -68,7 +68,7 @@ class Pytree(abc.ABC):
 def find(tree: PyTree, kind: type[Node], wanted: Callable[[Node], bool] = lambda _: True) -> list[Node]:
     """The outermost nodes of a tree that are of the given kind, and wanted."""
 
-    def matches(node: object) -> bool:
-        return isinstance(node, kind) and wanted(node)
+    def matches(node: PyTree) -> bool:
+        return kind in type(node).__mro__ and wanted(node)  # isinstance is slow for an abstract class
 
     return list(filter(matches, jax.tree.leaves(tree, is_leaf=matches)))

@@ -21,6 +21,7 @@ from palmjax.priors.base import Prior
 from palmjax.priors.constraints import Range
 from palmjax.priors.total_variation import TV
 from palmjax.problem.arguments import InverseProblem, as_mu
+from palmjax.problem.baseline import best_multiple
 from palmjax.problem.measurements import Measurements
 from palmjax.solver.minimise import at_given_mu, minimise
 from palmjax.solver.settings import Settings, check_settings
@@ -37,6 +38,8 @@ if TYPE_CHECKING:
 
 TOLERANCE = 0.03
 """A picture stops changing long before its duality gap closes: a smaller one gains under 0.05 dB."""
+
+_CONTRAST = 50  # standard deviations; the range of even a pale photograph is less
 
 
 class Recovery(NamedTuple):
@@ -72,7 +75,11 @@ def gain_and_white(m: Measurements) -> tuple[Array, Array]:
     limits, known = _range(m), m.scheme is not None or m.operator.orthonormal_rows
     gain = jnp.ones_like(limits.lower, shape=()) if known else row_length(m.operator, m.b.dtype)
     span, guess = jnp.max(limits.upper - limits.lower), 2 * safe_divide(root_mean_square(m.b), gain)
-    return lax.stop_gradient((gain, jnp.where(jnp.isfinite(span), span, guess)))
+    white = jnp.where(jnp.isfinite(span), span, guess)
+    # On a large baseline, the levels that matter are those of the detail.
+    detail = best_multiple(m.operator.apply(jnp.ones(m.shape, white.dtype)), m.b)[1] / m.b.size**0.5
+    contrast = _CONTRAST * safe_divide(detail, gain)
+    return lax.stop_gradient((gain, jnp.where(contrast > 1e-4 * white, jnp.minimum(white, contrast), white)))
 
 
 @compiled("impulses", "validate")

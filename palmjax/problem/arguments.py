@@ -102,8 +102,7 @@ def pose(
     fit: Fit | None = None,
 ) -> InverseProblem:
     """Check the arguments that all the entry points share."""
-    prior = as_prior(prior)
+    given, prior = prior, as_prior(prior)
     A, b = check_data(A, b, prior)
-    return InverseProblem(
-        A, b, *_choose_fit(b, mu, delta, nu, fit), with_closures_captured(prior, A.in_shape)
-    )
+    prior = prior if given is None else with_closures_captured(prior, A.in_shape)
+    return InverseProblem(A, b, *_choose_fit(b, mu, delta, nu, fit), prior)

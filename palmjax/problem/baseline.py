@@ -27,9 +27,20 @@ def without_baseline(posed: Harmonised) -> tuple[Array, Split, Array | None]:
     seen, data = lax.stop_gradient((response, b) if used is None else (used * response, used * b))
     if posed.fit.misfit(b).ignores_offset:
         seen, data = (jnp.where(v == 0, 0, v - weighted_mean(v, v != 0)) for v in (seen, data))
-    size = scaled_norm(seen)
-    c = safe_divide(dot(safe_divide(seen, size), data), size)
-    left, eps = safe_divide(scaled_norm(data - c * seen), scaled_norm(data)), jnp.finfo(size.dtype).eps
-    is_blind = norm(lax.stop_gradient([D.apply(ones) for D in penalties])) == 0
-    c = jnp.where(is_blind & (left < _DOMINANT) & (left > 100 * eps), c, 0)
+    c, left = best_multiple(seen, data)
+    share, eps = safe_divide(left, scaled_norm(data)), jnp.finfo(left.dtype).eps
+    fixed = lax.stop_gradient(penalties)
+    helps = lax.cond(
+        (share < _DOMINANT) & (share > 100 * eps),
+        lambda: norm([D.apply(ones) for D in fixed]) == 0,
+        lambda: False,
+    )
+    c = jnp.where(helps, c, 0)
     return b - c * response, Split(direct and direct.shifted(c), penalties), c
+
+
+def best_multiple(response: Array, b: Array) -> tuple[Array, Array]:
+    """The real ``c`` for which ``c · response`` is nearest to ``b``, and the distance."""
+    size = scaled_norm(response)
+    c = safe_divide(dot(safe_divide(response, size), b), size)
+    return c, scaled_norm(b - c * response)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from palmjax.core.blocks import safe_divide, scaled_norm
+from palmjax.core.blocks import norm, safe_divide
 from palmjax.core.dtypes import HIGHEST, real_dtype
 from palmjax.ops.algebra.whitening import Whitening
 from palmjax.ops.analysis import white_noise, with_margin
@@ -49,10 +49,11 @@ def _combination(vectors: Array, weights: Array) -> Array:
 
 def _orthonormalised(x: Array, vectors: Array) -> Array:
     """Twice, since nearly all of ``x`` may cancel. If all does, the result is zero."""
+    x = safe_divide(x, jnp.abs(x).max())  # so that its squares neither overflow nor vanish
     first = x - _combination(vectors, _coordinates(vectors, x))
     second = first - _combination(vectors, _coordinates(vectors, first))
-    length = scaled_norm(second)
-    return jnp.where(length > 0.5 * scaled_norm(first), safe_divide(second, length), 0)
+    length = norm(second)
+    return jnp.where(length > 0.5 * norm(first), safe_divide(second, length), 0)
 
 
 def _largest_outside(A: Operator, found: Array, salt: Array) -> tuple[Array, Array]:
@@ -63,7 +64,7 @@ def _largest_outside(A: Operator, found: Array, salt: Array) -> tuple[Array, Arr
         u, basis, gains, rows = carry
         u = _orthonormalised(u, basis)
         basis, back = basis.at[known + index].set(u), A.adjoint(u)
-        gain = scaled_norm(back)
+        gain = jnp.abs(back).max()
         image = A.apply(safe_divide(back, gain)).astype(u.dtype)
         return image, basis, gains.at[index].set(gain), rows.at[index].set(_coordinates(basis, image)[known:])
 

@@ -36,10 +36,14 @@ def check_settings(
     if not (isinstance(tol, float) and 0 <= tol < 1):  # a plain number needs no transfer of its own
         tol = as_scalar(tol, "tol")
     max_iter = min(as_count(max_iter, "max_iter"), 2**30)
+    recorded = math.ceil(max_iter / every) if history else 0
+    if not find(
+        problem, Pytree, lambda part: part._runs_user_code or getattr(part, "_needs_dot_test", False)
+    ):
+        return Settings(tol, max_iter, False, every, recorded, None)
     operators = [A for A in find((problem.A, problem.prior), Operator) if find(A, Operator, _needs_dot_test)]
     errors = [dot_test(A, dtype=problem.b.dtype) for A in operators]
     wrong_adjoint = jnp.stack(errors).max() > ADJOINT_RTOL if errors else False
-    recorded = math.ceil(max_iter / every) if history else 0
     return Settings(tol, max_iter, wrong_adjoint, every, recorded, code_key(problem))
 
 

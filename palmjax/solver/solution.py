@@ -11,7 +11,6 @@ from jax import Array
 from palmjax.core.blocks import Blocks
 from palmjax.core.checks import is_concrete
 from palmjax.core.pytree import Pytree
-from palmjax.core.sharding import is_spread
 from palmjax.core.types import PyTree
 from palmjax.problem.units import Point
 
@@ -61,7 +60,8 @@ def _nan_if_missing(name: str) -> property:
         value = vars(solution)[name]
         if not isinstance(value, Array | np.ndarray | np.generic):
             return value
-        if is_concrete(value) and not is_spread(value) and not np.any(np.asarray(value) == MISSING):
+        is_here = not isinstance(value, jax.core.Tracer) and getattr(value, "is_fully_addressable", True)
+        if is_here and MISSING not in np.asarray(value):
             return value
         with jax.debug_nans(False):
             return (jnp if isinstance(value, Array) else np).where(value == MISSING, np.nan, value)
@@ -118,7 +118,7 @@ class Solution(Pytree):
     @property
     def message(self) -> PyTree:
         """The status in words, with advice; a list of them for a batch."""
-        dtype = self.gap.dtype
+        dtype = self.violation.dtype
         advice = {status: text.format(dtype=dtype) for status, text in _ADVICE.items()}
         if dtype == np.float32:
             advice[Status.STALLED] += _USE_FLOAT64

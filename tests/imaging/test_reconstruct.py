@@ -119,3 +119,8 @@ def test_too_few_measurements_to_hold_out_are_fitted_exactly():
     assert_allclose(
         pj.reconstruct(pj.Measurements(np.eye(4), [1, 2, 3, 5], (2, 2))), [[1, 2], [3, 5]], atol=0.01
     )
+
+
+def test_a_large_baseline_costs_nothing():
+    plain, raised = (pj.reconstruct(pj.sense(PHOTO + level, 0.5)) - level for level in (0, 1000))
+    assert pj.psnr(raised, PHOTO) > pj.psnr(plain, PHOTO) - 0.2

@@ -99,10 +99,15 @@ class Convolution(Operator):
         kernel = self._placed_kernel()
         return jnp.abs(fft(kernel, tuple(range(kernel.ndim)))).max() * math.sqrt(kernel.size)
 
+    @property
+    def _is_balanced(self) -> bool:
+        """A narrow kernel passes a wide band of frequencies."""
+        return _WIDE * self.kernel.size < math.prod(self.out_shape[: self.kernel.ndim])
+
     def whitening(self) -> tuple[Operator, Numbers] | None:
         """The inverse filter down to a floor, for a wide kernel. For a narrow one it costs what it saves."""
         axes, sizes = tuple(range(self.kernel.ndim)), self.out_shape[: self.kernel.ndim]
-        if _WIDE * self.kernel.size < math.prod(sizes):
+        if self._is_balanced:
             return None
         # The DCT's frequencies are those of an FFT of twice the length, with both signs of each alike.
         strides = [-(-taps // (2 * size)) for taps, size in zip(self.kernel.shape, sizes, strict=True)]
