@@ -17,9 +17,10 @@ import palmjax as pj
 from palmjax.cli.app import app
 from palmjax.iteration.scan import StepRecord
 from palmjax.training.history import History
+from palmjax.tuning.report import Report
 
 LISTING = Path(__file__).with_name("public_api.txt")
-RETURNED = {"pj.palm().history": StepRecord, "pj.train()[1]": History}
+RETURNED = {"pj.palm().history": StepRecord, "pj.train()[1]": History, "pj.reconstruct()[1]": Report}
 INTERNAL = {
     "pj.Prior.needs_real",
     "pj.Prior.split",

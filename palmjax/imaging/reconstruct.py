@@ -26,12 +26,13 @@ from palmjax.problem.measurements import Measurements
 from palmjax.solver.minimise import at_given_mu, minimise
 from palmjax.solver.settings import Settings, check_settings
 from palmjax.solver.solution import ConvergenceWarning
-from palmjax.tuning.holdout import FEWEST_ROWS, by_holdout
+from palmjax.tuning.holdout import by_holdout
 from palmjax.tuning.photographs import (
     least_mu,
     solve_by_pilot,
 )
 from palmjax.tuning.report import ModelWarning, Report, mismatch
+from palmjax.tuning.splits import FEWEST_ROWS
 
 if TYPE_CHECKING:
     from palmjax.unrolled.network import Unrolled

@@ -4,8 +4,9 @@ from palmjax.ops.algebra.foreign import Function, as_operator
 from palmjax.ops.algebra.matrix import Bernoulli, Blockwise, Gaussian, Matrix
 from palmjax.ops.algebra.pointwise import Diagonal, Identity, Permutation, Real, Select
 from palmjax.ops.algebra.stacks import hstack, vstack
+from palmjax.ops.algebra.unitary import Reshape
 from palmjax.ops.analysis import coherence, dot_test, norm
-from palmjax.ops.base import Operator, Reshape
+from palmjax.ops.base import Operator
 from palmjax.ops.physics.convolution import Convolution
 from palmjax.ops.physics.radon import Radon
 from palmjax.ops.transforms.dct import DCT

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from palmjax.core.checks import as_finite, as_float, as_shape
+from palmjax.core.checks import as_finite, as_float
 from palmjax.core.closures import user_code_key
 from palmjax.core.compiling import compiled
 from palmjax.core.pytree import Pytree, static
-from palmjax.core.types import Numbers, Scalar, Shape, ShapeLike
+from palmjax.core.types import Numbers, Scalar, Shape
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -222,37 +222,6 @@ class LastMatrix(NamedTuple):
     """The whole operator, with another in the place of the matrix."""
     acts_on_unknown: bool
     """Whether its columns are the entries of the unknown."""
-
-
-class Unitary(Operator):
-    """An operator whose adjoint is its inverse."""
-
-    @property
-    def orthonormal_rows(self) -> bool:
-        return True
-
-    @property
-    def orthonormal_columns(self) -> bool:
-        return True
-
-
-class Reshape(Unitary):
-    """The same entries in another shape: ``Matrix(M) @ Reshape(image.shape, image.size)`` acts on images."""
-
-    def __init__(self, in_shape: ShapeLike, out_shape: ShapeLike) -> None:
-        self._set(in_shape=as_shape(in_shape, "in_shape"), out_shape=as_shape(out_shape, "out_shape"))
-        if self.shape[0] != self.shape[1]:
-            raise ValueError(f"cannot reshape {self.in_shape} to {self.out_shape}: the sizes differ")
-
-    def apply(self, x: Array) -> Array:
-        return x.reshape(self.out_shape)
-
-    def adjoint(self, y: Array) -> Array:
-        return y.reshape(self.in_shape)
-
-    @property
-    def _only_reshapes(self) -> bool:
-        return True
 
 
 class Wrapper(Operator):

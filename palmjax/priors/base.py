@@ -12,7 +12,8 @@ from palmjax.core.pytree import Pytree
 from palmjax.core.types import Numbers, Shape
 from palmjax.ops.algebra.foreign import OperatorLike, as_operator
 from palmjax.ops.algebra.pointwise import Identity
-from palmjax.ops.base import Columns, Operator, Reshape
+from palmjax.ops.algebra.unitary import Reshape
+from palmjax.ops.base import Columns, Operator
 from palmjax.prox.calculus import Rescaled
 from palmjax.prox.split import Split, as_penalty
 

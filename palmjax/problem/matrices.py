@@ -19,9 +19,10 @@ from palmjax.core.types import Flag, Scalar
 from palmjax.fits.misfit import Misfit
 from palmjax.ops.algebra.matrix import Matrix
 from palmjax.ops.algebra.pointwise import Diagonal
+from palmjax.ops.algebra.unitary import Unitary
 from palmjax.ops.algebra.whitening import Whitening
 from palmjax.ops.analysis import ritz_values, with_margin
-from palmjax.ops.base import Columns, Operator, Unitary
+from palmjax.ops.base import Columns, Operator
 from palmjax.problem.deflation import deflation
 from palmjax.prox.split import Split
 

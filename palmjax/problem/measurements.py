@@ -7,7 +7,8 @@ from palmjax.core.pytree import Pytree
 from palmjax.core.types import Bounds, Numbers, Shape, ShapeLike
 from palmjax.fits.base import Fit
 from palmjax.ops.algebra.foreign import OperatorLike, as_operator
-from palmjax.ops.base import Operator, Reshape
+from palmjax.ops.algebra.unitary import Reshape
+from palmjax.ops.base import Operator
 from palmjax.ops.physics.schemes import SCHEMES
 from palmjax.problem.arguments import as_fit, check_data
 

@@ -11,26 +11,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from palmjax.core.blocks import root_mean_square, safe_divide, scaled_norm, select, weighted_mean, zeros_like
-from palmjax.ops.analysis import white_noise
+from palmjax.core.blocks import root_mean_square, safe_divide, select, weighted_mean, zeros_like
 from palmjax.problem.assembly import Harmonised
-from palmjax.problem.units import Point, normalise, prior_slope
+from palmjax.problem.units import Point, normalise
 from palmjax.solver.batching import batched_as_suits
 from palmjax.solver.driver import drive
 from palmjax.solver.minimise import Outcome, outcome_of, start_in_units
 from palmjax.solver.settings import Settings
+from palmjax.tuning.estimate import estimate_mu, measured_slope
+from palmjax.tuning.splits import FEWEST_ROWS, held_out_parts
 
-_PARTS = 10
-FEWEST_ROWS = _PARTS
-_ENOUGH_HELD_OUT = 150  # with fewer in one part, several parts take turns
 _STRIDE = math.log(2.5)
 _LONGEST_STRIDE = math.log(20)
 _MOST_TRIALS = 14
 _TRIAL_STEPS = 300
-_NOISE_WEIGHT = 0.7  # the best μ, over that which just balances noise of the held-out error's size
 
 
 class _Trial(NamedTuple):
@@ -64,45 +60,11 @@ class _Bracket(NamedTuple):
     iterations: Array
 
 
-def _held_out_parts(b: Array) -> Array:
-    """Masks for one or more disjoint tenths of the measurements, along a new first axis."""
-    # The channels of a pixel, or a few right-hand sides, go together: their noise may be correlated.
-    shape = (*b.shape[:-1], 1) if b.ndim > 1 and b.shape[-1] <= 4 else b.shape
-    size = math.prod(shape)
-    count = min(math.ceil(_ENOUGH_HELD_OUT * _PARTS / size), _PARTS)
-    if count > 1:
-        owner = jnp.asarray(np.argsort(np.sin(np.arange(size) ** 2.0), stable=True).reshape(shape) % _PARTS)
-    else:
-        owner = jnp.floor((white_noise(shape, jnp.float32) + 1) * (_PARTS / 2))
-    # A measurement that dwarfs the others, such as the mean among Fourier samples, cannot be predicted.
-    spread = b - b.mean()
-    ordinary = jnp.abs(spread) <= max(0.02 * b.size, 25) ** 0.5 * root_mean_square(spread)
-    return jnp.stack([(owner == part) & ordinary for part in range(count)])
-
-
-def _balancing_mu(posed: Harmonised, noise: Array) -> Array:
-    """The μ at which noise of this size pulls on ``x`` as hard as the prior does."""
-    misfit, signs = posed.fit.misfit(posed.b), white_noise(posed.b.shape, posed.b.dtype, 2)
-    # Predictions above the data are in the domain of any fit for counts.
-    r = -noise * jnp.abs(signs).astype(signs.dtype) * 3**0.5
-
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        is_short = scaled_norm(r - misfit.prox(r, jnp.exp(middle))) < 0.1 * scaled_norm(r)
-        return jnp.where(is_short, middle, ends[0]), jnp.where(is_short, ends[1], middle)
-
-    # A short proximal step gives the gradient of any fit. What is short depends on its units.
-    reach = jnp.full_like(noise, 60)
-    t = jnp.exp(lax.fori_loop(0, 7, halve, (-reach, reach))[0])
-    gradient = (r - misfit.prox(r, t)) / t * jnp.sign(signs.real)
-    return root_mean_square(posed.A.adjoint(gradient)) / prior_slope(posed)
-
-
 def _record(bracket: _Bracket, trial: _Trial, points: Point) -> _Bracket:
     below, best, above, *_ = bracket
     is_lower = trial.log_mu < best.log_mu
     # Where μ is so large that x no longer depends on it, a tie must lead down.
-    improves = jnp.where(is_lower, trial.score <= best.score, trial.score < best.score)
+    improves = (trial.score < best.score) | (is_lower & (trial.error == best.error))
     return bracket._replace(
         below=select(improves, select(is_lower, _untried(trial), best), select(is_lower, trial, below)),
         best=select(improves, trial, best),
@@ -156,16 +118,17 @@ def by_holdout(posed: Harmonised, settings: Settings, start: Point | None) -> Ou
         raise ValueError(
             f"holding measurements out needs {FEWEST_ROWS} or more, not {b.size}; give mu as a number"
         )
-    parts, everything = _held_out_parts(b), jnp.ones(b.shape, bool)
+    parts, everything = held_out_parts(b), jnp.ones(b.shape, bool)
     used = everything if (rows := misfit.used_rows()) is None else rows
     spread = misfit.typical_error(b - weighted_mean(b, used), everything)
     is_searching = given is None and not posed.fit.is_constraint
     first = jnp.ones_like(spread) if given is None else given
     if is_searching:
         noise = 0.1 * jnp.where(spread > 0, spread, root_mean_square(b))
-        balance = _balancing_mu(posed, noise)
-        first = jnp.where(balance > 0, _NOISE_WEIGHT * balance, 1)
-    problem, units = normalise(posed, misfit.over(first).only(everything))
+        slope = measured_slope(posed)
+        first = estimate_mu(posed, noise, slope)
+        first = jnp.where(first > 0, first, 1)
+    problem, units = normalise(posed, misfit.only(everything).over(first))
     loose = settings.replace(
         tol=jnp.clip(100 * settings.tol, 0.01, 0.1),
         max_iter=jnp.minimum(settings.max_iter, _TRIAL_STEPS),
@@ -175,7 +138,7 @@ def by_holdout(posed: Harmonised, settings: Settings, start: Point | None) -> Ou
     def try_part(mu: Array, part: tuple[Array, Point]) -> tuple[Point, Array, Array]:
         held, point = part
         run = drive(
-            problem.with_misfit(units.misfit(misfit.over(mu).only(~held))), posed.x_dtype, loose, point
+            problem.with_misfit(units.misfit(misfit.only(~held).over(mu))), posed.x_dtype, loose, point
         )
         r = b - posed.A.apply(units.outward(*run.point)[0])
         errors = jnp.stack([misfit.typical_error(r, each) for each in (held, ~held)])
@@ -190,7 +153,7 @@ def by_holdout(posed: Harmonised, settings: Settings, start: Point | None) -> Ou
         )
         if not is_searching:
             return bracket._replace(next_log_mu=jnp.full_like(log_mu, jnp.nan))
-        estimate = _NOISE_WEIGHT * _balancing_mu(posed, bracket.best.error)
+        estimate = estimate_mu(posed, bracket.best.error, slope)
         return bracket._replace(next_log_mu=_next_log_mu(bracket, jnp.log(estimate / first)))
 
     zero, count = jnp.zeros_like(spread), jnp.int32(0)

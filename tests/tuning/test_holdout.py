@@ -1,9 +1,11 @@
 """A mirror array of 0 and 1, at 24 × 32 pixels. Most of these share one compiled search."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 
 import palmjax as pj
@@ -93,3 +95,12 @@ def test_sparse_recovery_under_vmap_and_grad(x64, rng):
 def test_too_few_measurements_to_hold_out():
     with pytest.raises(ValueError, match="needs 10 or more"):
         pj.solve(np.eye(3), np.ones(3), mu="auto")
+
+
+@pytest.mark.parametrize("weight", [1e-4, 1e4])
+def test_the_scale_of_an_own_prior_does_not_matter(weight, rng):
+    A, x, clean = sparse_problem(rng, m=80, dtype=np.float32)
+    prox = Partial(lambda weight, v, t: v - jnp.clip(v, -weight * t, weight * t), weight)
+    solution = pj.solve(A, clean + 0.01 * normal(rng, 80, np.float32), mu="auto", prior=prox)
+    assert 0.002 < solution.mu * weight < 0.05
+    assert relative_error(solution.x, x) < 0.05

@@ -29,7 +29,8 @@ from palmjax.fits.squares import Squares
 from palmjax.ops.algebra.foreign import as_operator
 from palmjax.ops.algebra.matrix import Matrix
 from palmjax.ops.algebra.pointwise import Transpose
-from palmjax.ops.base import Columns, Operator, Reshape
+from palmjax.ops.algebra.unitary import Reshape
+from palmjax.ops.base import Columns, Operator
 from palmjax.ops.physics.convolution import Convolution
 from palmjax.problem.measurements import Measurements
 

@@ -13,7 +13,8 @@ from palmjax.core.blocks import squared
 from palmjax.core.checks import as_array, as_finite, as_shape, is_concrete
 from palmjax.core.pytree import static
 from palmjax.core.types import Numbers, Shape, ShapeLike
-from palmjax.ops.base import Bound, Operator, Reshape, Unitary
+from palmjax.ops.algebra.unitary import Reshape, Unitary
+from palmjax.ops.base import Bound, Operator
 
 
 def Identity(shape: ShapeLike) -> Operator:

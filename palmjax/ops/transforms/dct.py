@@ -14,7 +14,7 @@ from palmjax.core.checks import as_axes, as_shape
 from palmjax.core.dtypes import by_parts
 from palmjax.core.pytree import static
 from palmjax.core.types import Shape, ShapeLike
-from palmjax.ops.base import Unitary
+from palmjax.ops.algebra.unitary import Unitary
 from palmjax.ops.transforms.axis import along, multiply
 
 _LONGEST_DENSE = 64

@@ -11,7 +11,8 @@ from palmjax.core.dtypes import by_parts
 from palmjax.core.pytree import static
 from palmjax.core.types import Numbers, Shape, ShapeLike
 from palmjax.ops.algebra.pointwise import Select, gather
-from palmjax.ops.base import Operator, Unitary
+from palmjax.ops.algebra.unitary import Unitary
+from palmjax.ops.base import Operator
 
 
 def fft(x: Array, axes: Shape, *, inverse: bool = False) -> Array:

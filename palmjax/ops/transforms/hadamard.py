@@ -9,7 +9,7 @@ from palmjax.core.checks import as_axes, as_shape
 from palmjax.core.dtypes import by_parts
 from palmjax.core.pytree import static
 from palmjax.core.types import Shape, ShapeLike
-from palmjax.ops.base import Unitary
+from palmjax.ops.algebra.unitary import Unitary
 from palmjax.ops.transforms.axis import multiply
 
 _FACTOR_BITS = 5
