@@ -23,6 +23,15 @@ gc.set_threshold(50_000)  # or the collector keeps rescanning the millions of ob
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_more_programs():
+    """Each compiled kernel takes memory mappings, and Linux kills a process that needs more than 65,530."""
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture
 def x64():
     """Turns on 64-bit mode for one test."""

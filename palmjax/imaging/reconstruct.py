@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 TOLERANCE = 0.03
 """A picture stops changing long before its duality gap closes: a smaller one gains under 0.05 dB."""
 
-_CONTRAST = 50  # standard deviations; the range of even a pale photograph is less
+_PALE = 0.03  # of white; even a pale photograph has a larger standard deviation
 
 
 class Recovery(NamedTuple):
@@ -79,8 +79,10 @@ def gain_and_white(m: Measurements) -> tuple[Array, Array]:
     white = jnp.where(jnp.isfinite(span), span, guess)
     # On a large baseline, the levels that matter are those of the detail.
     detail = best_multiple(m.operator.apply(jnp.ones(m.shape, white.dtype)), m.b)[1] / m.b.size**0.5
-    contrast = _CONTRAST * safe_divide(detail, gain)
-    return lax.stop_gradient((gain, jnp.where(contrast > 1e-4 * white, jnp.minimum(white, contrast), white)))
+    contrast = safe_divide(detail, gain * white)
+    return lax.stop_gradient(
+        (gain, white * jnp.where((contrast > 1e-5) & (contrast < _PALE), 6 * contrast, 1))
+    )
 
 
 @compiled("impulses", "validate")

@@ -50,7 +50,10 @@ class Units(NamedTuple):
     objective: Array
 
     def inward(self, point: Point) -> Point:
-        x, y = (point.x if self.baseline is None else point.x - self.baseline) / self.x, point.multipliers
+        x, y = point.x, point.multipliers
+        if self.baseline is not None:  # a start of zeros is no guess, and the baseline is a better one
+            x = jnp.where(jnp.any(x != 0), x - self.baseline, 0)
+        x = x / self.x
         if y is not None:
             y = Blocks(self.rows.multiplier_inward(y[0]), *y.parts[1:]) / self.multipliers
         return Point(x if self.basis is None else self.basis.apply(x), y, point.beta)

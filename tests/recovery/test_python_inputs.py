@@ -17,7 +17,7 @@ from palmjax.prox.split import Penalty, Split
 from palmjax.prox.terms import Term
 from palmjax.solver import minimise
 from palmjax.training.loop import TrainingWarning
-from tests.helpers import relative_error, sparse_problem
+from tests.helpers import normal, relative_error, sparse_problem
 
 pytestmark = pytest.mark.filterwarnings("error::palmjax.ConvergenceWarning")
 
@@ -232,6 +232,7 @@ def test_a_missing_value_in_a_data_frame_is_named():
 
 
 IMAGE = np.kron([[0.2, 0.9], [0.6, 0.1]], np.ones((8, 8))).astype(np.float32)
+TEXTURE = IMAGE + 0.05 * normal(np.random.default_rng(0), IMAGE.shape, np.float32)  # no sample is exactly 0
 CALLS = {
     "history": lambda: pj.solve(A, B, mu=0.1, history=True).history,
     "history under jit": lambda: jax.jit(lambda b: pj.solve(A, b, mu=0.1, history=True))(B).history,

@@ -99,6 +99,6 @@ def limits(tol: float | None, max_iter: int | None) -> dict[str, float]:
 
 def check_folder_options(source: Path, figure: Path | None, format: str | None) -> None:
     if source.is_dir() and figure is not None:
-        raise UsageError("--figure needs one input file, not a folder")
+        raise UsageError("--figure needs one measurement file or picture, not a folder")
     if source.is_file() and format is not None:
         raise UsageError("--format is for a folder; for one file, the suffix of -o chooses the format")

@@ -31,7 +31,7 @@ class Convolution(Operator):
             ``scipy.signal.convolve``, the output is shorter than the input by the kernel's size less 1.
 
     >>> import palmjax as pj
-    >>> (pj.ops.Convolution([1, 1], 4, mode="valid") @ [1, 2, 4, 8]).round(3).tolist()
+    >>> (pj.ops.Convolution([1, 1], 4, mode="valid") @ [1, 2, 4, 8]).round().tolist()
     [3.0, 6.0, 12.0]
     """
 

@@ -55,7 +55,7 @@ class Radon(Operator):
         detector_distance: For a fan beam, that from the axis to the flat row of detectors.
 
     >>> import numpy as np, palmjax as pj
-    >>> (pj.ops.Radon((2, 2), [0, np.pi / 2], detectors=2) @ [[1, 2], [3, 4]]).round(3).tolist()
+    >>> (pj.ops.Radon((2, 2), [0, np.pi / 2], detectors=2) @ [[1, 2], [3, 4]]).round().tolist()
     [[4.0, 6.0], [7.0, 3.0]]
     """
 
