@@ -245,7 +245,7 @@ CALLS = {
     "training": lambda: train("threshold").tau,
     "mri": lambda: pj.mri.reconstruct(
         pj.mri.operator(pj.mri.mask(IMAGE.shape, 0.6, calibration=8), np.stack([IMAGE, 1j * IMAGE.T]))
-        @ IMAGE,
+        @ TEXTURE,
         axes="cxy",
     ),
 }
