@@ -120,7 +120,8 @@ def by_holdout(posed: Harmonised, settings: Settings, start: Point | None) -> Ou
         )
     parts, everything = held_out_parts(b), jnp.ones(b.shape, bool)
     used = everything if (rows := misfit.used_rows()) is None else rows
-    spread = misfit.typical_error(b - weighted_mean(b, used), everything)
+    centred = b - weighted_mean(b, used)
+    spread = misfit.typical_error(centred, everything)
     is_searching = given is None and not posed.fit.is_constraint
     first = jnp.ones_like(spread) if given is None else given
     if is_searching:
@@ -173,9 +174,12 @@ def by_holdout(posed: Harmonised, settings: Settings, start: Point | None) -> Ou
     problem = problem.with_misfit(units.misfit(misfit.over(mu)))
     run = drive(problem, posed.x_dtype, settings, jax.tree.map(lambda leaf: leaf[0], bracket.points))
     outcome, best = outcome_of(run, problem, units), bracket.best
+    # Against the held-out rows' own spread, a useless model scores 1 whichever rows they are; but among a few
+    # bright points they may hold nothing but noise.
+    own_spread = root_mean_square(jax.vmap(partial(misfit.typical_error, centred))(parts))
     fields = {
         "iterations": bracket.iterations + run.iterations,
-        "holdout": safe_divide(best.error, spread),
+        "holdout": safe_divide(best.error, jnp.maximum(own_spread, 0.8 * spread)),
         # For a linear smoother, the product of a held-out and a fitted residual estimates the variance.
         "noise": jnp.sqrt(best.error) * jnp.sqrt(best.residual),
     }
