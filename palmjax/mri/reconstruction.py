@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from palmjax.core.checks import as_array, as_count, as_scalar, is_concrete
+from palmjax.core.compiling import standard_promotion
 from palmjax.core.types import Numbers
 from palmjax.fits.constraints import Exact
 from palmjax.fits.squares import Squares
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from palmjax.unrolled.network import Unrolled
 
 
+@standard_promotion
 def reconstruct(
     kspace: Numbers,
     maps: Numbers | None = None,
@@ -74,10 +76,11 @@ def reconstruct(
     stack, layout = as_scan(kspace, maps, mask, axes, centred=centred)
     result = each_slice(method, stack)
     if is_concrete(result.status) and (message := shortfall(result)):
-        warnings.warn(f"{message}; raise max_iter, or loosen tol", ConvergenceWarning, stacklevel=2)
+        warnings.warn(f"{message}; raise max_iter, or loosen tol", ConvergenceWarning, stacklevel=3)
     return as_array(layout.without_coils.scatter(result.image), "the image")
 
 
+@standard_promotion
 def coil_maps(
     kspace: Numbers,
     *,

@@ -64,7 +64,7 @@ def _warn_if_off_centre(kspace: AnyArray, *, centred: bool) -> None:
     if np.fft.fftshift(grid)[middle].sum() > 3 * grid[middle].sum():
         where, cure = ("corners", "centred=False or --uncentred") if centred else ("middle", "the default")
         warnings.warn(
-            f"k-space is strongest in its {where}; if its origin is there, use {cure}", stacklevel=4
+            f"k-space is strongest in its {where}; if its origin is there, use {cure}", stacklevel=5
         )
 
 

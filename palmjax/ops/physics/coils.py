@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from palmjax.core.checks import as_array, as_finite
+from palmjax.core.compiling import standard_promotion
 from palmjax.core.dtypes import complex_dtype
 from palmjax.core.types import AnyArray, Numbers, Shape
 from palmjax.ops.algebra.pointwise import Diagonal
@@ -56,6 +57,7 @@ def encoding(mask: Array, maps: Array | None) -> Operator:
     return Diagonal(mask, maps.shape) @ FFT(maps.shape, spatial(maps)) @ Diagonal(maps, mask.shape)
 
 
+@standard_promotion
 def operator(mask: Numbers, maps: Numbers | None = None, *, centred: bool = True) -> Operator:
     """The operator from an image to its k-space, ``mask · FFT(maps · x)``, with an orthonormal FFT.
 
