@@ -59,6 +59,11 @@ class Fit(Pytree):
         """Whether it only allows or forbids, so that there is no μ to give."""
         return False
 
+    @property
+    def _radius(self) -> Array | None:
+        """``δ``, if it is the constraint ``‖Ax − b‖₂ ≤ δ``."""
+        return None
+
     def checked(self, b: Array) -> Self:
         """Refuse data that it cannot describe, and return itself, with any arrays shaped to suit ``b``."""
         return self

@@ -131,6 +131,10 @@ class Ball(ResidualFit):
     def is_constraint(self) -> bool:
         return True
 
+    @property
+    def _radius(self) -> Array:
+        return self.delta
+
     def misfit(self, b: Array) -> Misfit:
         return _InEllipsoid(delta=self.delta)
 

@@ -15,6 +15,7 @@ from palmjax.core.types import PyTree
 from palmjax.iteration.problem import Problem
 from palmjax.problem.arguments import InverseProblem
 from palmjax.problem.assembly import Harmonised, harmonise
+from palmjax.problem.excess import without_excess
 from palmjax.problem.units import Point, Units, normalise
 from palmjax.solver.batching import batched_as_suits
 from palmjax.solver.driver import Run, drive
@@ -60,9 +61,13 @@ def outcome_of(run: Run, problem: Problem, units: Units) -> Outcome:
 
 @batched_as_suits
 def at_given_mu(posed: Harmonised, settings: Settings, start: Point | None) -> Outcome:
+    posed, excess = without_excess(posed)
+    if excess is not None and start is not None and start.multipliers is not None:
+        start = start._replace(multipliers=excess.inward(start.multipliers))
     problem, units = normalise(posed)
     run = drive(problem, posed.x_dtype, settings, start_in_units(start, posed, problem, units))
-    return outcome_of(run, problem, units)
+    (x, y), fields = outcome_of(run, problem, units)
+    return Outcome((x, y if excess is None else excess.outward(y)), fields)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

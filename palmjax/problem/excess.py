@@ -1,0 +1,77 @@
+"""Taking out of a tall problem the part of the data that no ``x`` can explain.
+
+If ``Aᴴw = 0``, then ``‖b − Ax‖² = ‖b − w − Ax‖² + 2⟨w, b⟩ − ‖w‖²``. So ``b − w`` and a smaller radius give
+the same constraint. Where the radius is barely above the least residual, the constraint as posed hardly
+responds to ``x``: its multiplier would grow only slowly, and drown in the rounding error of ``w``.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from palmjax.core.blocks import Blocks, dot, norm, power_of_two, safe_divide, scaled_norm
+from palmjax.fits.constraints import Ball
+from palmjax.ops.base import Operator
+from palmjax.problem.assembly import Harmonised
+
+_DOMINANT = 0.7  # the least share of the radius for which taking it out pays
+_MOST_STEPS = 600
+
+
+def _least_residual(A: Operator, b: Array, floor: Array) -> tuple[Array, Array]:
+    """By conjugate gradients; and whether it was reached, to rounding, without falling below ``floor``."""
+    eps = jnp.finfo(floor.dtype).eps
+    first = A.adjoint(b)
+    gain = power_of_two(jnp.abs(first).max())  # so that squares neither overflow nor vanish
+    first, A = first / gain, A * (1 / gain)
+
+    def is_orthogonal(r: Array, energy: Array, stretch: Array) -> Array:
+        return energy <= (10 * eps) ** 2 * stretch * dot(r, r)
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        r, _, energy, stretch, count = carry
+        return ~is_orthogonal(r, energy, stretch) & (norm(r) > floor) & (count < _MOST_STEPS)
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        r, direction, energy, stretch, count = carry
+        image = A.apply(direction)
+        r -= safe_divide(energy, dot(image, image)) * image
+        gradient = A.adjoint(r)
+        stretch = jnp.maximum(stretch, safe_divide(dot(image, image), dot(direction, direction)))
+        new_energy = dot(gradient, gradient)
+        return r, gradient + new_energy / energy * direction, new_energy, stretch, count + 1
+
+    start: tuple[Array, ...] = (b, first, dot(first, first), jnp.zeros_like(floor), jnp.int32(0))
+    r, _, energy, stretch, _ = lax.while_loop(unfinished, improve, start)
+    return r, is_orthogonal(r, energy, stretch) & (norm(r) > floor)
+
+
+class Excess(NamedTuple):
+    """The part ``w`` that was taken out of the data, and the radius that was left."""
+
+    w: Array
+    radius: Array
+
+    def inward(self, y: Blocks) -> Blocks:
+        along = safe_divide(self.w, scaled_norm(self.w))
+        fits = jnp.shape(y[0]) == self.w.shape  # the multipliers of another problem are dropped later
+        return Blocks(y[0] - dot(along, y[0]) * along, *y.parts[1:]) if fits else y
+
+    def outward(self, y: Blocks) -> Blocks:
+        """The multiplier is a multiple of the residual, and so has that multiple of ``w`` too."""
+        return Blocks(y[0] + scaled_norm(y[0]) * safe_divide(self.w, self.radius), *y.parts[1:])
+
+
+def without_excess(posed: Harmonised) -> tuple[Harmonised, Excess | None]:
+    """The same problem, without the least residual if that takes up nearly all of the radius."""
+    A, b, radius = posed.A, posed.b, posed.fit._radius
+    if radius is None or A.shape[0] <= A.shape[1]:
+        return posed, None
+    unit = power_of_two(jnp.abs(b).max())
+    data, delta = b / unit, radius / unit
+    w, is_found = _least_residual(A, data, jnp.where(delta > 0, _DOMINANT * delta, jnp.inf))
+    left = (delta - norm(w)) * (delta + norm(w)) - 2 * dot(w, data - w)
+    helps = is_found & (left > 0)
+    excess = Excess(jnp.where(helps, unit * w, 0), jnp.where(helps, unit * jnp.sqrt(jnp.abs(left)), radius))
+    return posed.replace(b=b - excess.w, fit=Ball(excess.radius)), excess
