@@ -13,6 +13,7 @@ from .imaging.sensing import sense as sense
 from .iteration.scan import State as State
 from .parallel.mapping import map as map
 from .priors.base import Prior as Prior
+from .priors.low_rank import LowRank as LowRank
 from .priors.own import Prox as Prox
 from .priors.parts import Parts as Parts
 from .priors.sparsity import L1 as L1

@@ -51,7 +51,7 @@ app.command(epilog=reconstruct.EXAMPLES)(reconstruct.reconstruct)
 app.command(epilog=deblur.EXAMPLES)(deblur.deblur)
 app.command(epilog=ct.EXAMPLES)(ct.ct)
 app.command(epilog=solve.EXAMPLES)(solve.solve)
-app.command(epilog=mri.EXAMPLES)(mri.mri)
+app.command(epilog=mri.EXAMPLES, cls=mri.Command)(mri.mri)
 app.command(epilog=train.EXAMPLES)(train.train)
 app.command(epilog=evaluate.EXAMPLES)(evaluate.evaluate)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from palmjax.files.atomic import check_output
 from palmjax.files.errors import FileError, StrPath, reading
+from palmjax.files.extras import optional_library
 from palmjax.files.names import DEFAULT_NAME, files_of, split_name
 from palmjax.files.values import FileArray, dense, is_numeric, is_sparse, native
 
@@ -23,6 +24,7 @@ class Format:
     named: bool = False  # Holds arrays by name, which read and write take as a last argument.
     sparse: bool = False  # Can store a sparse matrix as such.
     table: bool = False  # Has only rows and columns.
+    needs: str | None = None  # A library that may not be installed.
 
     def load(self) -> ModuleType:
         """Import the module only now, so that nobody waits for the libraries of formats they do not use."""
@@ -36,6 +38,7 @@ FORMATS = (
     Format("mat", "a MATLAB file", (".mat",), named=True, sparse=True),
     Format("hdf5", "an HDF5 file", (".h5", ".hdf5", ".hdf"), named=True),
     Format("cfl", "a BART file", (".cfl", ".hdr")),
+    Format("nifti", "a NIfTI file", (".nii", ".nii.gz"), needs="nibabel"),
     Format("mtx", "a Matrix Market file", (".mtx",), sparse=True, table=True),
     Format("text", "a table of numbers", (".csv", ".tsv", ".txt", ".dat"), table=True),
     PICTURE,
@@ -86,12 +89,13 @@ def check_array_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
     sources = list(inputs)
     for file in files_of(path):
         check_output(file, sources)
-    format_of(split_name(path)[0])
+    if library := format_of(split_name(path)[0]).needs:
+        optional_library(library, path)
 
 
 def format_of(path: Path) -> Format:
     for format in FORMATS:
-        if path.suffix.lower() in format.suffixes:
+        if path.suffix and path.name.lower().endswith(format.suffixes):
             return format
     problem = f"has the unknown suffix {path.suffix}" if path.suffix else "has no suffix to tell its format"
     known = " ".join(suffix for format in FORMATS for suffix in format.suffixes)

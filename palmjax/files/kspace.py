@@ -1,8 +1,13 @@
 """The order in which MRI files keep their axes.
 
-Axes are named by letters: ``c`` for coils, ``s`` for slices, and ``x``, ``y`` and ``z`` for k-space.
+Axes are named by letters: ``c`` for coils, ``s`` for slices, ``e`` for echoes, ``t`` for frames, and ``x``,
+``y`` and ``z`` for k-space.
 """
 
+import itertools
+import math
+import os
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +17,11 @@ from palmjax.files.errors import FileError, StrPath, warn
 from palmjax.files.names import split_name
 from palmjax.files.values import dense
 
-_BART_COILS, _BART_MAP_SETS, _BART_SLICES = 3, 4, 13
+BART_SETS = 4
+"""The axis on which BART counts sets of maps, and their images."""
+
+_BART_AXES = "xyzcsessssttssss"
+_BART_PLACES = {"c": 3, "e": 5, "t": 10, "s": 13}
 _FASTMRI = {3: "syx", 4: "scyx"}
 
 
@@ -23,8 +32,15 @@ class Convention(NamedTuple):
     axes: str
 
 
-def _module(path: StrPath) -> str:
+def module_of(path: StrPath) -> str:
+    """The name of the format that a path's suffix stands for."""
     return format_of(split_name(path)[0]).module
+
+
+def bart_name(path: Path) -> Path:
+    """``path``, or the pair of BART's files that it names without their suffix, as in ``scan.v2``."""
+    pair = f"{path}.cfl"
+    return Path(pair) if not os.path.isfile(path) and os.path.isfile(pair) else path  # noqa: PTH113
 
 
 def _is_fastmri(path: StrPath) -> bool:
@@ -37,51 +53,108 @@ def _is_fastmri(path: StrPath) -> bool:
     return is_plain and (name or "kspace").strip("/") == "kspace"
 
 
+def read_dense(path: StrPath) -> np.ndarray:
+    return dense(split_name(path)[0], read_array(path))
+
+
 def read_kspace(path: StrPath) -> tuple[np.ndarray, Convention | None]:
     """Read k-space, and the meaning of its axes if the kind of file fixes that."""
-    kspace = dense(split_name(path)[0], read_array(path))
+    kspace = read_dense(path)
     if not np.iscomplexobj(kspace):
         if kspace.ndim > 2 and kspace.shape[-1] == 2:
             raise FileError(path, "holds real numbers in pairs; join them into complex k-space first")
         warn(path, "holds real numbers, but k-space is complex; is it an image?")
-    if _module(path) == "cfl":
-        return kspace, Convention("BART", "xyzc".ljust(kspace.ndim, "s")[: kspace.ndim])
-    if _module(path) == "hdf5" and kspace.ndim in _FASTMRI and _is_fastmri(path):
+    if module_of(path) == "cfl":
+        return kspace, Convention("BART", _BART_AXES.ljust(kspace.ndim, "s")[: kspace.ndim])
+    if module_of(path) == "hdf5" and kspace.ndim in _FASTMRI and _is_fastmri(path):
         return kspace, Convention("fastMRI", _FASTMRI[kspace.ndim])
     return kspace, None
 
 
-def read_maps(path: StrPath, axes: str, shape: tuple[int, ...]) -> np.ndarray:
-    """Read coil maps, and arrange them like k-space of these axes and this shape.
+def _fit(
+    array: np.ndarray, axes: str, shape: tuple[int, ...], shared: str, *, is_bart: bool
+) -> np.ndarray | None:
+    """``array`` with these axes, of which the ``shared`` ones may have length 1; None if it does not fit."""
+    padded = array.shape + (1,) * (len(shape) - array.ndim)
+    in_place = all(
+        n == size or (n == 1 and a in shared) for n, size, a in zip(padded, shape, axes, strict=False)
+    )
+    if is_bart and axes == _BART_AXES[: len(padded)] and len(padded) == len(shape) and in_place:
+        return array.reshape(padded)
+    series, coils, grid = ([i for i, a in enumerate(axes) if a in kind] for kind in ("set", "c", "xyzk"))
+    own, bart = list(range(len(axes))), grid + coils + sorted(series, key=lambda i: _BART_PLACES[axes[i]])
+    orders = [bart, own] if is_bart and array.ndim > _BART_PLACES["c"] else [own, bart]
+    found = [n for n in array.shape if n > 1]
+    for order in (*orders, series + coils + grid, series + grid + coils):
+        for count in range(len(shared) + 1):
+            for letters in itertools.combinations(shared, count):
+                sizes = [1 if axes[i] in letters else shape[i] for i in order]
+                if [n for n in sizes if n > 1] == found:
+                    return array.reshape(sizes).transpose(np.argsort(order))
+    return None
 
-    Coils may come before or after the axes of k-space, and one set may serve all slices.
+
+def read_maps(path: StrPath, axes: str, shape: tuple[int, ...], sets: int = 1) -> np.ndarray:
+    """Read coil maps, and arrange them like coil images of these axes and this shape.
+
+    Coils may come before or after the axes of the image, and slices, echoes or frames may share the maps.
+    Several ``sets`` are on BART's axis in a ``.cfl`` and on the first otherwise, as they are in the result.
     """
-    maps = dense(split_name(path)[0], read_array(path))
-    is_bart = _module(path) == "cfl"
-    if is_bart and maps.shape != shape and maps.ndim > _BART_MAP_SETS and maps.shape[_BART_MAP_SETS] > 1:
-        warn(path, f"holds {maps.shape[_BART_MAP_SETS]} sets of maps; only the first is used")
-        maps = maps.take([0], _BART_MAP_SETS)
-    slices, coils, grid = ([i for i, a in enumerate(axes) if a in kind] for kind in ("s", "c", "xyz"))
-    own, bart = list(range(len(axes))), grid + coils + slices
-    orders = [bart, own] if is_bart and maps.ndim > _BART_COILS else [own, bart]
-    orders += [slices + coils + grid, slices + grid + coils]
-    found = [n for n in maps.shape if n > 1]
-    for order in orders:
-        for sizes in (shape, [1 if a == "s" else n for a, n in zip(axes, shape, strict=True)]):
-            if [sizes[i] for i in order if sizes[i] > 1] == found:
-                arranged = maps.reshape([sizes[i] for i in order]).transpose(np.argsort(order))
-                return np.broadcast_to(arranged, shape)
-    raise FileError(path, f"holds maps of shape {maps.shape}, which do not fit k-space of shape {shape}")
+    maps, is_bart = read_dense(path), module_of(path) == "cfl"
+    each = list(maps) if sets > 1 and not is_bart and maps.ndim else [maps]
+    if is_bart and maps.shape != shape and maps.ndim > BART_SETS:
+        each = np.split(maps, maps.shape[BART_SETS], BART_SETS)
+    if len(each) < sets:
+        raise FileError(path, f"holds maps of shape {maps.shape}, which are fewer than {sets} sets")
+    if len(each) > sets == 1:
+        warn(
+            path,
+            f"holds {len(each)} sets of maps; only the first is used, unless you give --sets {len(each)}",
+        )
+    fitted = [
+        found for one in each[:sets] if (found := _fit(one, axes, shape, "tes", is_bart=is_bart)) is not None
+    ]
+    if not fitted:
+        raise FileError(
+            path, f"holds maps of shape {maps.shape}, which do not fit coil images of shape {shape}"
+        )
+    # Echoes and frames stay shared, which spares a copy of the maps for each.
+    wanted = [n if a in "et" else size for a, n, size in zip(axes, fitted[0].shape, shape, strict=True)]
+    return np.broadcast_to(fitted[0], wanted) if sets == 1 else np.stack(fitted)
+
+
+def read_mask(path: StrPath, axes: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Read a mask, and arrange it to broadcast against k-space of these axes and this shape."""
+    mask, is_bart = read_dense(path), module_of(path) == "cfl"
+    if not np.isin(mask, (0, 1)).all():
+        raise FileError(path, "must hold only 0 and 1, or black and white, to be a mask")
+    broadcasts = all(n in (1, size) for n, size in zip(mask.shape[::-1], shape[::-1], strict=False))
+    # NumPy's rule lines up the last axes, which is only what was meant if those are k-space.
+    if broadcasts and not is_bart and (mask.ndim == len(shape) or set(axes[-mask.ndim :]) <= set("xyzk")):
+        return mask != 0
+    if (fitted := _fit(mask != 0, axes, shape, "ctesxyz" if is_bart else "ctes", is_bart=is_bart)) is None:
+        raise FileError(path, f"holds a mask of shape {mask.shape}, but k-space has shape {shape}")
+    return fitted
+
+
+def in_bart_order(array: np.ndarray, axes: str) -> np.ndarray:
+    """An array with these axes, with each kind moved to the place that BART gives it."""
+    groups = {letter: [i for i, a in enumerate(axes) if a == letter] for letter in _BART_PLACES}
+    grid = [i for i, a in enumerate(axes) if a not in groups]
+    shape = [array.shape[i] for i in grid] + [1] * (_BART_PLACES["s"] + 1 - len(grid))
+    for letter, members in groups.items():
+        shape[_BART_PLACES[letter]] = math.prod(array.shape[i] for i in members)
+    return array.transpose([*grid, *itertools.chain(*groups.values())]).reshape(shape)
 
 
 def arrange_image(path: StrPath, image: np.ndarray, axes: str, source: Convention | None) -> np.ndarray:
-    """Give an image, whose k-space had these axes, the shape that the readers of ``path`` expect."""
-    from_bart = source == ("BART", axes)
-    if _module(path) != "cfl":
+    """Give an image the shape that the readers of ``path`` expect.
+
+    ``axes`` are those of its coil images. Maps have them all, and an image lacks the coils.
+    """
+    from_bart, lacks_coils = source == ("BART", axes), image.ndim < len(axes)
+    if module_of(path) != "cfl":
         return image.squeeze() if from_bart else image
     if from_bart:
-        return np.expand_dims(image, _BART_COILS) if image.ndim > _BART_COILS else image
-    slices = [i for i, letter in enumerate(axes.replace("c", "")) if letter == "s"]
-    grid = [n for i, n in enumerate(image.shape) if i not in slices]
-    stack = np.moveaxis(image, slices, range(-len(slices), 0))
-    return stack.reshape(*grid, *(1,) * (_BART_SLICES - len(grid)), -1)
+        return np.expand_dims(image, _BART_PLACES["c"]) if lacks_coils else image
+    return in_bart_order(image, axes.replace("c", "") if lacks_coils else axes)

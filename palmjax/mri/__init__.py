@@ -1,4 +1,4 @@
-"""Compressed-sensing MRI: images from undersampled Cartesian k-space, with one coil or many."""
+"""Compressed-sensing MRI: images from undersampled k-space, on any trajectory, with one coil or many."""
 
 from palmjax.mri.masks import mask
 from palmjax.mri.reconstruction import coil_maps, reconstruct

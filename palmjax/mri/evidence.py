@@ -1,12 +1,13 @@
-"""Reading the axes of k-space from the data, where they leave no doubt."""
+"""Reading the axes of k-space from the data where they leave no doubt, and noticing when it is misread."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from palmjax.core.checks import is_concrete
 from palmjax.core.types import Shape
-from palmjax.mri.calibration import block, blurring, is_enough, largest_block, positions
+from palmjax.mri.calibration import block, calibration_block, is_enough, positions, taper, transforms
 from palmjax.mri.layout import MEANINGS
 
 _MOST_COILS = 128
@@ -32,12 +33,13 @@ def behaves_as_coils(kspace: np.ndarray, axis: int, *, centred: bool) -> bool:
     planes = planes if centred else np.fft.fftshift(planes, (1, 2))
     sampled = planes != 0
     mask = sampled.any(0)
-    sizes = largest_block(mask)
+    region = planes[:, *calibration_block(mask, planes)]
+    sizes = region.shape[1:]
     # A dead coil is no objection, nor is a sample that happens to be zero.
     if not is_enough(sizes, mask.shape) or sampled[sampled.any((1, 2))][:, mask].mean() < 0.98:
         return False
-    down, across = blurring(sizes, _GRID)
-    region = planes[:, *block(mask.shape, sizes)]
+    down, across = transforms(sizes, _GRID)
+    region = region * taper(region)[None]
     images = np.abs(down @ (region / np.abs(region).max()) @ across.T).reshape(len(planes), -1).T
     energy = np.sum(images**2, 0)
     if energy[len(planes) // 2 if centred else 0] > 0.5 * energy.sum() > 0 and len(planes) > 3:
@@ -87,7 +89,12 @@ def infer_axes(kspace: Any, *, has_coils: bool, centred: bool, option: str = "ax
         return coils, f"the data along axis {coil_axis} behaves as coils do"
     quote = "'" * option.endswith("=")
     if len(long) == 3:
-        choices = {coils: "coils", slices: "slices", letters("zyx"): "a volume"}
+        choices = {
+            coils: "coils",
+            slices: "slices",
+            letters("zyx"): "a volume",
+            letters("yx"[:place] + "t" + "yx"[place:]): "frames",
+        }
     elif len(long) == 4:
         choices = {letters("scyx"): "slices, then coils", letters("czyx"): "coils, then a volume"}
     else:
@@ -97,3 +104,30 @@ def infer_axes(kspace: Any, *, has_coils: bool, centred: bool, option: str = "ax
         f"the axes of k-space of shape {shape} are ambiguous; name them with {option.strip()}, "
         f"one letter each: {MEANINGS}{f' (such as {examples})' * bool(choices)}"
     )
+
+
+def _is_spokes(energy: np.ndarray) -> bool:
+    """Whether each line along one axis is about as strong as the next, although it is peaked in itself."""
+    profiles = [
+        np.sort(np.moveaxis(energy, axis, 0).reshape(n, -1).sum(1)) for axis, n in enumerate(energy.shape)
+    ]
+    profiles = [profile[profile > 0] for profile in profiles]
+    flat = any(len(p) >= 4 and p[len(p) // 4] > 0.3 * p[-1] for p in profiles)
+    return flat and any(len(p) >= 16 and p[-len(p) // 8 :].sum() > 0.8 * p.sum() for p in profiles)
+
+
+def warn_if_misread(kspace: np.ndarray, *, centred: bool) -> None:
+    """Warn if a gathered stack does not look like Cartesian k-space with its origin in the middle."""
+    size = np.abs(kspace).sum((0, 1, 2, 3), float)
+    middle = block(size.shape, tuple(max(n // 8, 1) for n in size.shape))
+    if _is_spokes(size**2):
+        message = (
+            "every line of k-space is about as strong as the next, as with spokes or spiral arms, so it does "
+            "not look Cartesian; if it is not, give its trajectory with trajectory= or --trajectory"
+        )
+    elif np.fft.fftshift(size)[middle].sum() > 3 * size[middle].sum():
+        where, cure = ("corners", "centred=False or --uncentred") if centred else ("middle", "the default")
+        message = f"k-space is strongest in its {where}; if its origin is there, use {cure}"
+    else:
+        return
+    warnings.warn(message, stacklevel=5)

@@ -1,29 +1,18 @@
 """`reconstruct` and `coil_maps`: from a user's arrays, slice by slice, and back to their layout."""
 
 import warnings
-from collections.abc import Callable
-from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from palmjax.core.checks import as_array, as_count, as_scalar, is_concrete
+from palmjax.core.checks import as_array, as_count, is_concrete
 from palmjax.core.compiling import standard_promotion
-from palmjax.core.types import Numbers
-from palmjax.fits.constraints import Exact
-from palmjax.fits.squares import Squares
-from palmjax.mri import priors
-from palmjax.mri.methods import Result, by_network, by_solver, inverse_fft, is_complete
-from palmjax.mri.scan import Scan, as_scan, each_slice, estimate_maps
-from palmjax.ops.algebra.pointwise import Identity
+from palmjax.core.types import Numbers, ShapeLike
+from palmjax.mri.maps import stack_maps
+from palmjax.mri.recipe import Recipe, shortfall
+from palmjax.mri.scan import as_scan, on_host, read_layout, scatter_sets, with_given_maps
 from palmjax.priors.base import Prior
-from palmjax.problem.arguments import InverseProblem, as_mu
-from palmjax.problem.assembly import code_key
-from palmjax.solver.solution import ConvergenceWarning, Status
-
-if TYPE_CHECKING:
-    from palmjax.unrolled.network import Unrolled
+from palmjax.solver.solution import ConvergenceWarning
+from palmjax.unrolled.network import Unrolled
 
 
 @standard_promotion
@@ -34,30 +23,48 @@ def reconstruct(
     axes: str | None = None,
     mask: Numbers | None = None,
     centred: bool = True,
+    trajectory: Numbers | None = None,
+    shape: ShapeLike | None = None,
+    units: str | None = None,
+    noise: Numbers | None = None,
+    virtual_coils: int | None = None,
+    sets: int | None = None,
     prior: str | Prior | None = None,
     mu: Numbers = "auto",
     nonneg: bool = False,
-    model: "Unrolled | None" = None,
+    model: Unrolled | None = None,
     tol: Numbers = 1e-2,
     max_iter: int = 3000,
 ) -> Array:
-    """Reconstruct undersampled Cartesian k-space: ``min P(x) + ‖mask · FFT(maps · x) − kspace‖² / (2μ)``.
+    """Reconstruct undersampled k-space: ``min P(x) + ‖F(maps · x) − kspace‖² / (2μ)``.
 
-    The result is the complex image on the data's own scale, for an orthonormal FFT, in the shape of
-    ``kspace`` without its coil axis. Fully sampled data gives the plain image, unless ``mu`` is a number.
+    ``F`` is the orthonormal Fourier transform, on a mask or along a trajectory. The result is the complex
+    image on the data's own scale. It has the axes of ``kspace`` but for the coils, with an image in the place
+    of a trajectory's samples. Fully sampled Cartesian data gives the plain image, unless ``mu`` is a number.
 
     Args:
         kspace: Zero where it was not sampled.
-        maps: The coils' sensitivities, in the shape of ``kspace``, or without its slice axes. By default
-            those of `coil_maps`.
-        axes: One letter for each axis: ``c`` for coils, ``s`` for slices or other independent images, and
-            ``x``, ``y`` and ``z``, in any order, for k-space. Two axes need none. Of three, the shortest
-            counts coils if there are maps, or if the data behaves as coils do; the rest is an error.
-        mask: True for the samples to use, in the shape of one image or broadcast against ``kspace``.
+        maps: The coils' sensitivities, in the shape of the coil images. Axes of slices, echoes and frames may
+            be left out, and one of sets may come first. By default those of `coil_maps`.
+        axes: One letter for each axis: ``c`` for coils, ``s`` for slices or other independent images, ``e``
+            for echoes, ``t`` for frames, ``x``, ``y`` and ``z``, in any order, for k-space, and ``k`` for
+            samples along a trajectory. One image needs none, if its shape and data leave no doubt.
+        mask: True for the samples to use, in the shape of one image's or broadcast against ``kspace``.
             By default those that are not zero in every coil.
         centred: Whether the origins of the image and of k-space are at index ``size // 2``, or else at 0.
-        prior: ``"tv"`` (the default), ``"wavelet"`` or ``"tv+wavelet"``, which see the image less its
-            smooth phase; or any `palmjax.Prior`, which sees the image itself.
+        trajectory: The place of each sample, in the shape of ``kspace`` without its coils: as ``kx + i·ky``,
+            or with a first or last axis of coordinates, in the order of the image's axes.
+        shape: The size of the image for a trajectory. By default the trajectory tells it.
+        units: Those of the trajectory: ``"fov"`` for cycles per field of view, as in BART; ``"pixel"`` for
+            ±0.5; or ``"radians"`` for ±π. By default its reach tells them.
+        noise: For whitening the coils: samples of pure noise, their covariance, ``"auto"`` to estimate that
+            from ``kspace``, or ``"white"`` for none. The default is ``"auto"`` if ``mu`` is.
+        virtual_coils: Compress the coils to so many principal components, to save time and memory.
+        sets: 2 for an object larger than the field of view. The result then has a first axis of two images,
+            one for each set of maps.
+        prior: ``"tv"``, ``"wavelet"``, and across frames ``"time"`` or ``"lowrank"``, or several joined by
+            ``+``; these see the image less its smooth phase. The default is ``"tv"``, or ``"tv+time"`` for
+            frames. A `palmjax.Prior` sees the image itself, after any axes of frames and of sets.
         mu: The weight of the prior; ``"auto"`` suits it to the scale and the noise of each slice.
         nonneg: Return a real, non-negative image. Any smooth phase is fitted, and left out.
         model: A trained network, to run in place of the solver.
@@ -72,12 +79,25 @@ def reconstruct(
     >>> abs(pj.mri.reconstruct(kspace))[1].round().tolist()
     [5.0, 6.0, 7.0, 8.0, 9.0]
     """
-    method = choose_method(prior, mu, nonneg, model, tol, max_iter)
-    stack, layout = as_scan(kspace, maps, mask, axes, centred=centred)
-    result = each_slice(method, stack)
+    recipe = Recipe.checked(prior, mu, nonneg, model, tol, max_iter, noise, virtual_coils, sets)
+    kspace, trajectory = (
+        on_host(kspace, "kspace"),
+        None if trajectory is None else on_host(trajectory, "trajectory"),
+    )
+    layout = recipe.grouping(
+        read_layout(
+            kspace, axes, trajectory, has_coils=maps is not None or recipe.implies_coils, centred=centred
+        )
+    )
+    stack, layout = as_scan(
+        kspace, layout, mask=mask, centred=centred, trajectory=trajectory, shape=shape, units=units
+    )
+    if maps is not None:
+        stack = with_given_maps(stack, layout, maps, sets)
+    result = recipe.run(stack)
     if is_concrete(result.status) and (message := shortfall(result)):
         warnings.warn(f"{message}; raise max_iter, or loosen tol", ConvergenceWarning, stacklevel=3)
-    return as_array(layout.without_coils.scatter(result.image), "the image")
+    return as_array(scatter_sets(result.image, layout.without_coils), "the image")
 
 
 @standard_promotion
@@ -87,85 +107,35 @@ def coil_maps(
     axes: str | None = None,
     mask: Numbers | None = None,
     centred: bool = True,
+    trajectory: Numbers | None = None,
+    shape: ShapeLike | None = None,
+    units: str | None = None,
+    sets: int = 1,
     calibration: int | None = None,
 ) -> Array:
-    """Estimate the coils' sensitivities by ESPIRiT, for each slice, in the shape of ``kspace``.
+    """Estimate the coils' sensitivities by ESPIRiT, for each slice, in the shape of the coil images.
 
     Their squared magnitudes add up to 1 in the object, and they are zero well outside it. Their phase is
-    relative to the first principal component of the coils.
+    relative to the first principal component of the coils. Echoes and frames share them, so those axes have
+    length 1. Several sets are stacked on a first axis.
 
     Args:
-        kspace: As for `reconstruct`, and likewise ``axes``, ``mask`` and ``centred``.
+        kspace: As for `reconstruct`, and likewise the arguments up to ``sets``.
         calibration: The width of the fully sampled centre to use. By default all of it, up to 24; that
             needs concrete ``kspace`` or a concrete ``mask``.
 
     Raises:
         ValueError: If the centre of k-space is not fully sampled.
     """
-    stack, layout = as_scan(kspace, None, mask, axes, centred=centred, has_coils=True)
+    kspace, trajectory = (
+        on_host(kspace, "kspace"),
+        None if trajectory is None else on_host(trajectory, "trajectory"),
+    )
+    layout = read_layout(kspace, axes, trajectory, has_coils=True, centred=centred)
+    stack, layout = as_scan(
+        kspace, layout, mask=mask, centred=centred, trajectory=trajectory, shape=shape, units=units
+    )
     if layout.coils == 1:
         raise ValueError(f"coil maps need several coils, but kspace is {layout}")
-    return as_array(layout.scatter(each_slice(lambda scan: estimate_maps(scan, calibration), stack)), "maps")
-
-
-def choose_method(
-    prior: str | Prior | None,
-    mu: Numbers,
-    nonneg: bool,
-    model: "Unrolled | None",
-    tol: Numbers,
-    max_iter: int,
-) -> Callable[[Scan], Result]:
-    """Check the options of `reconstruct`, and return the function that applies them to one slice."""
-    weight = as_mu(mu, Squares())
-    if model is not None:
-        _check_model(model, alone=prior is None and weight is None)
-    name, own = (None, prior) if isinstance(prior, Prior) else ("tv" if prior is None else prior, None)
-    if own is None and name not in priors.NAMES:
-        raise ValueError(f"prior must be one of {', '.join(priors.NAMES)}, or a palmjax.Prior, not {prior!r}")
-    limit, max_iter, nonneg = as_scalar(tol, "tol"), as_count(max_iter, "max_iter"), bool(nonneg)
-
-    def method(scan: Scan) -> Result:
-        if scan.maps is None and len(scan.kspace) > 1:
-            scan = scan._replace(maps=estimate_maps(scan))
-        plain = weight is None and is_complete(scan.mask) | ~scan.mask.any()
-        if is_concrete(plain) and plain:
-            return Result(inverse_fft(scan, nonneg=nonneg))
-        if model is not None:
-            result = Result(by_network(scan, model, nonneg=nonneg), iterations=model.layers)
-        else:
-            code = own and code_key(
-                InverseProblem(Identity(scan.mask.shape), scan.kspace[0], Exact(), None, own)
-            )
-            result = by_solver(
-                scan, own, weight, limit, name=name, nonneg=nonneg, max_iter=max_iter, code=code
-            )
-        if is_concrete(plain):
-            return result
-        return result._replace(image=jnp.where(plain, inverse_fft(scan, nonneg=nonneg), result.image))
-
-    return method
-
-
-def _check_model(model: object, *, alone: bool) -> None:
-    from palmjax.unrolled.network import Unrolled
-
-    if not isinstance(model, Unrolled):
-        raise TypeError(
-            f"model must be a palmjax.Unrolled, as palmjax.load gives, not {type(model).__name__}"
-        )
-    if not alone:
-        raise ValueError("a model takes the place of prior and mu; give only the model, or only those")
-
-
-def shortfall(result: Result) -> str | None:
-    """Which slices of a concrete stack did not converge, if any."""
-    if not (failed := np.flatnonzero(result.status)).size:
-        return None
-    first, count = failed[0], len(result.status)
-    which = f" in {failed.size} of {count} slices; slice {first}" if count > 1 else "; it"
-    cause = Status(int(result.status[first])).name.lower().replace("_", " ")
-    return (
-        f"Not converged{which} ended after {result.iterations[first]} iterations ({cause}), "
-        f"with gap {result.gap[first]:.1e}"
-    )
+    maps = stack_maps(stack, as_count(sets, "sets"), calibration)
+    return as_array(scatter_sets(maps, layout.shared_by("et")), "maps")

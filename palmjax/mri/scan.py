@@ -1,127 +1,174 @@
-"""A user's k-space, mask and maps, checked and put in one order."""
+"""A user's k-space, mask, maps and trajectory, checked and put in one order."""
 
-import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
-from jax.typing import DTypeLike
+from jax import lax
 
-from palmjax.core.checks import array_namespace, as_array, as_count, as_finite, check_broadcasts, is_concrete
-from palmjax.core.dtypes import complex_dtype
-from palmjax.core.types import AnyArray, PyTree
-from palmjax.mri.calibration import NARROWEST, block, is_enough, largest_block
-from palmjax.mri.espirit import espirit
-from palmjax.mri.evidence import infer_axes
+from palmjax.core.checks import array_namespace, as_array, as_finite, check_broadcasts, is_concrete
+from palmjax.core.dtypes import complex_dtype, real_dtype
+from palmjax.core.pytree import Pytree, static
+from palmjax.core.types import PyTree, Shape, ShapeLike
+from palmjax.mri.evidence import infer_axes, warn_if_misread
 from palmjax.mri.layout import Layout
-from palmjax.ops.physics.coils import centre, spatial
+from palmjax.mri.trajectory import in_cycles, infer_sample_axes, line_up, mismatch
+from palmjax.ops.physics.coils import centre, radius
+
+_MOST_STRAY_ZEROS = 0.01
 
 
-class Scan(NamedTuple):
-    """Centred k-space and maps of shape ``(coils, *grid)``, and a mask of shape ``grid``.
+class Scan(Pytree):
+    """One series of frames. A slice has an axis of echoes in front, and a stack one of slices too.
 
-    A stack has one more axis in front. Concrete arrays are NumPy's, which rearranges them without compiling.
+    Concrete arrays are NumPy's, which rearranges them without compiling.
     """
 
     kspace: Any
+    """``(frames, coils, *samples)``, where the samples are a centred grid, or one axis of points."""
     mask: Any
+    """``(frames, *samples)``."""
     maps: Any
+    """``(frames or 1, sets, coils, *grid)``, or None."""
+    points: Any
+    """``(frames, points, len(grid))`` in cycles per field of view, or None for Cartesian k-space."""
+    grid: Shape = static()
+
+    def radius(self) -> Any:
+        """Each sample's distance from the centre of k-space, which is 1 at the edge along each axis."""
+        if self.points is None:
+            return np.broadcast_to(radius(self.grid), self.mask.shape)
+        points = lax.stop_gradient(self.points)
+        return sum((2 * points[..., axis] / n) ** 2 for axis, n in enumerate(self.grid)) ** 0.5
 
 
-def _host(array: Array) -> Any:
+def on_host(value: Any, name: str) -> Any:
+    array = as_finite(value, name)
     return np.asarray(array) if is_concrete(array) else array
 
 
 def _as_mask(mask: Any, layout: Layout) -> Any:
-    """A mask of one image's shape, or one that broadcasts to k-space's, as ``(slices, *grid)``."""
-    mask = _host(as_array(mask, "mask"))
+    """A mask of one image's shape, or one that broadcasts to k-space's, gathered without an axis of coils."""
+    mask = as_array(mask, "mask")
+    mask = np.asarray(mask) if is_concrete(mask) else mask
     if is_concrete(mask) and not np.isin(mask, (0, 1)).all():
         raise ValueError("mask must hold only true and false")
     xp = array_namespace(mask)
     if mask.shape == layout.grid:
-        return xp.broadcast_to(mask != 0, (layout.slices, *layout.grid))
+        return xp.broadcast_to(mask != 0, (layout.slices, layout.echoes, layout.frames, *layout.grid))
+    if mask.shape == layout.without_coils.shape and not _broadcasts(mask.shape, layout.shape):
+        layout = layout.without_coils
     check_broadcasts(mask, layout.shape, "mask")
-    return layout.gather(xp.broadcast_to(mask != 0, layout.shape)).any(1)
+    return layout.gather(xp.broadcast_to(mask != 0, layout.shape)).any(3)
 
 
-def _as_maps(maps: Any, layout: Layout, dtype: DTypeLike) -> Any:
-    maps = _host(as_finite(maps, "maps"))
-    shared = tuple(n for n, letter in zip(layout.shape, layout.axes, strict=True) if letter != "s")
-    if maps.shape == shared:
-        maps = maps.reshape([1 if a == "s" else n for n, a in zip(layout.shape, layout.axes, strict=True)])
-    elif maps.shape != layout.shape:
-        raise ValueError(f"maps has shape {maps.shape}, but must have that of k-space, {layout.shape}")
+def _broadcasts(shape: Shape, target: Shape) -> bool:
+    return all(n in (1, wanted) for n, wanted in zip(shape[::-1], target[::-1], strict=False))
+
+
+def _infer_mask(kspace: Any) -> Any:
+    """Where some coil is not zero. A few stray zeros in lines that were acquired are measurements too."""
+    xp, mask = array_namespace(kspace), (kspace != 0).any(3)
+    axes = tuple(range(3, mask.ndim))
+    acquired = reduce(xp.logical_and, (mask.any(axis, keepdims=True) for axis in axes))
+    stray = (acquired & ~mask).sum(axes, keepdims=True)
+    return xp.where(stray <= xp.maximum(_MOST_STRAY_ZEROS * mask.sum(axes, keepdims=True), 1), acquired, mask)
+
+
+def with_given_maps(stack: Scan, layout: Layout, maps: Any, sets: int | None) -> Scan:
+    """The stack with a user's maps, in the ``layout`` of the coil images and after any axis of sets."""
+    maps = on_host(maps, "maps").astype(stack.kspace.dtype)
     if is_concrete(maps) and not maps.any():
         raise ValueError("maps holds only zeros")
-    return layout.gather(array_namespace(maps).broadcast_to(maps.astype(dtype), layout.shape))
-
-
-def _warn_if_off_centre(kspace: AnyArray, *, centred: bool) -> None:
-    middle = block(kspace.shape[2:], tuple(max(n // 8, 1) for n in kspace.shape[2:]))
-    grid = np.abs(kspace).sum((0, 1))
-    if np.fft.fftshift(grid)[middle].sum() > 3 * grid[middle].sum():
-        where, cure = ("corners", "centred=False or --uncentred") if centred else ("middle", "the default")
-        warnings.warn(
-            f"k-space is strongest in its {where}; if its origin is there, use {cure}", stacklevel=5
+    xp, one = array_namespace(maps), None if (sets or 1) > 1 else layout.arrange(maps, "set")
+    if one is None and (
+        not maps.ndim or sets not in (None, len(maps)) or layout.arrange(maps[0], "set") is None
+    ):
+        wanted = f"{layout.shape}, that of the coil images" + f", after an axis of {sets} sets" * (
+            (sets or 1) > 1
         )
+        raise ValueError(f"maps has shape {maps.shape}, but must have {wanted}")
+    each = [one] if one is not None else [layout.arrange(one_set, "set") for one_set in maps]
+    own = layout._replace(shape=each[0].shape)
+    # Only whole kinds of axes can stay shared once they are flattened.
+    counts = zip("set", (own.slices, own.echoes, own.frames), strict=True)
+    layout = layout.shared_by("".join(letter for letter, count in counts if count == 1))
+    maps = xp.stack([layout.gather(xp.broadcast_to(one_set, layout.shape)) for one_set in each], 3)
+    return stack.replace(maps=xp.broadcast_to(maps, stack.kspace.shape[:2] + maps.shape[2:]))
+
+
+def read_layout(kspace: Any, axes: str | None, trajectory: Any, *, has_coils: bool, centred: bool) -> Layout:
+    """The layout that ``axes`` states, or else that the data shows."""
+    if axes is None and trajectory is None:
+        axes, _ = infer_axes(kspace, has_coils=has_coils, centred=centred)
+    elif axes is None and (axes := infer_sample_axes(kspace.shape, trajectory)) is None:
+        raise mismatch(trajectory, kspace.shape)
+    return Layout.checked(axes, kspace.shape, cartesian=trajectory is None)
 
 
 def as_scan(
-    kspace: Any, maps: Any, mask: Any, axes: str | None, *, centred: bool, has_coils: bool = False
+    kspace: Any,
+    layout: Layout,
+    *,
+    mask: Any = None,
+    centred: bool = True,
+    trajectory: Any = None,
+    shape: ShapeLike | None = None,
+    units: str | None = None,
 ) -> tuple[Scan, Layout]:
-    """The stack of slices that the arguments describe."""
-    kspace = _host(as_finite(kspace, "kspace"))
-    if axes is None:
-        axes, _ = infer_axes(kspace, has_coils=has_coils or maps is not None, centred=centred)
-    layout = Layout.checked(axes, kspace.shape)
+    """The stack of slices that the arguments describe, and the layout of its coil images."""
+    if trajectory is None and (shape is not None or units is not None):
+        raise ValueError("shape and units describe a trajectory; Cartesian k-space has its image's shape")
+    if trajectory is not None and not centred:
+        raise ValueError(
+            "a trajectory says where the centre of k-space is, so its samples cannot be uncentred"
+        )
     kspace = layout.gather(kspace.astype(complex_dtype(kspace.dtype), copy=False))
     if mask is None:
-        mask = (kspace != 0).any(1)
+        mask = _infer_mask(kspace) if trajectory is None else (kspace != 0).any(3)
     else:
         mask = _as_mask(mask, layout)
-        kspace = array_namespace(kspace, mask).where(mask[:, None], kspace, 0)
+        kspace = array_namespace(kspace, mask).where(mask[:, :, :, None], kspace, 0)
     if is_concrete(kspace) and not kspace.any():
         raise ValueError("kspace holds only zeros, so nothing was sampled")
     if not centred:
-        kspace = _host(centre(kspace.reshape(-1, *layout.grid))).reshape(kspace.shape)
-        mask = array_namespace(mask).fft.fftshift(mask, spatial(mask))
-    if is_concrete(kspace):
-        _warn_if_off_centre(kspace, centred=centred)
-    return Scan(kspace, mask, None if maps is None else _as_maps(maps, layout, kspace.dtype)), layout
+        kspace = on_host(centre(kspace.reshape(-1, *layout.grid)), "kspace").reshape(kspace.shape)
+        mask = array_namespace(mask).fft.fftshift(mask, tuple(range(3, mask.ndim)))
+    points = None
+    if trajectory is not None:
+        points, grid = in_cycles(line_up(trajectory, layout), shape, units)
+        points = points.reshape(*mask.shape[:3], -1, len(grid)).astype(real_dtype(kspace.dtype))
+        kspace, mask = kspace.reshape(*kspace.shape[:4], -1), mask.reshape(points.shape[:4])
+        layout = layout.on_grid(grid)
+    elif is_concrete(kspace):
+        warn_if_misread(kspace, centred=centred)
+    return Scan(kspace, mask, None, points, layout.grid), layout
 
 
-def each_slice(function: Callable[[Scan], PyTree], stack: Scan) -> PyTree:
-    """Stack the results of ``function``, which sees one slice at a time, so that memory stays that of one."""
+def part_of(stack: Scan, index: int) -> Scan:
+    return jax.tree.map(lambda array: array[index], stack)
+
+
+def each_of(function: Callable[[Scan], PyTree], stack: Scan) -> PyTree:
+    """Map ``function`` over the first axis, one part at a time, so that memory stays that of one."""
     count = len(stack.kspace)
-    if count == 1 or is_concrete(stack):
-        results = [function(jax.tree.map(lambda array, i=i: array[i], stack)) for i in range(count)]
-        return jax.tree.map(lambda *each: array_namespace(each).stack(each), *results)
-    if is_concrete(stack.mask) and (stack.mask == stack.mask[:1]).all():  # Keep a common mask concrete.
-        mask = stack.mask[0]
-        return lax.map(lambda one: function(one._replace(mask=mask)), stack._replace(mask=None))
-    return lax.map(function, stack)
+    # Calibration needs a concrete mask and trajectory, which a compiled loop keeps only if they are common.
+    known = {
+        name: a for name in ("mask", "points") if (a := getattr(stack, name)) is not None and is_concrete(a)
+    }
+    if count > 1 and not is_concrete(stack):
+        common = {name: array[0] for name, array in known.items() if (array == array[:1]).all()}
+        if "points" not in known or common.keys() == known.keys():
+            return lax.map(
+                lambda one: function(one.replace(**common)), stack.replace(**dict.fromkeys(common))
+            )
+    results = [function(part_of(stack, index)) for index in range(count)]
+    return jax.tree.map(lambda *each: array_namespace(each).stack(each), *results)
 
 
-def estimate_maps(scan: Scan, calibration: int | None = None) -> Any:
-    """The maps of one slice, from the given width of its centre or from as much as is fully sampled."""
-    kspace, mask, _ = scan
-    if is_concrete(kspace) and not kspace.any():
-        return np.zeros_like(kspace)
-    if calibration is not None:
-        sizes = (as_count(calibration, "calibration", least=NARROWEST),) * mask.ndim
-        if is_concrete(mask) and not mask[block(mask.shape, sizes)].all():
-            found = " × ".join(map(str, largest_block(mask)))
-            raise ValueError(f"calibration={calibration} is wider than the fully sampled centre, {found}")
-    elif not is_concrete(mask):
-        raise TypeError(
-            "the calibration region fixes a shape, and traced k-space hides it; "
-            "pass a concrete mask=, or find the maps by coil_maps(kspace, calibration=width)"
-        )
-    elif not is_enough(sizes := largest_block(mask), mask.shape):
-        raise ValueError(
-            f"k-space has no calibration region to estimate coil maps from: its fully sampled centre is "
-            f"{' × '.join(map(str, sizes))}, and must be at least {NARROWEST} wide; give the maps instead"
-        )
-    return espirit(kspace, mask, kspace[:, *block(mask.shape, sizes)])
+def scatter_sets(gathered: Any, layout: Layout) -> Any:
+    """From ``(slices, echoes, frames, sets, ...)`` to the layout, after an axis of sets if needed."""
+    each = [layout.scatter(gathered[:, :, :, index]) for index in range(gathered.shape[3])]
+    return each[0] if len(each) == 1 else array_namespace(gathered).stack(each)

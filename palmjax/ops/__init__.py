@@ -8,6 +8,7 @@ from palmjax.ops.algebra.unitary import Reshape
 from palmjax.ops.analysis import coherence, dot_test, norm
 from palmjax.ops.base import Operator
 from palmjax.ops.physics.convolution import Convolution
+from palmjax.ops.physics.nufft import NUFFT
 from palmjax.ops.physics.radon import Radon
 from palmjax.ops.transforms.dct import DCT
 from palmjax.ops.transforms.differences import FiniteDifference
@@ -18,6 +19,7 @@ from palmjax.ops.transforms.wavelet import Wavelet
 __all__ = [
     "DCT",
     "FFT",
+    "NUFFT",
     "Bernoulli",
     "Blockwise",
     "Convolution",

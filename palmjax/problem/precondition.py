@@ -13,6 +13,7 @@ from palmjax.core.blocks import safe_divide, scaled_norm, weighted_mean
 from palmjax.core.dtypes import with_precision
 from palmjax.core.types import Numbers, Scalar
 from palmjax.fits.misfit import Misfit
+from palmjax.ops.algebra.pointwise import Diagonal
 from palmjax.ops.algebra.whitening import Whitening
 from palmjax.ops.analysis import safe_norm
 from palmjax.ops.base import Bound, Columns, Operator
@@ -112,7 +113,14 @@ def precondition(
         A, b = _Centring(A.out_shape, A.out_shape) @ A, b - b.mean()
     if rows and not is_balanced:
         W, size = whiten(A, b, offered)
-        A, mapping = W @ A, mapping._replace(whitening=W)
+        if W.basis._only_reshapes and misfit.stretches_by_entry and not misfit.ignores_offset:
+            # The fit takes up a diagonal exactly, where it can follow any other whitening only with a lag.
+            A, mapping = (
+                Diagonal(W.scales, A.out_shape) @ A,
+                mapping._replace(scales=mapping.scales * W.scales),
+            )
+        else:
+            A, mapping = W @ A, mapping._replace(whitening=W)
     elif scaled.norm is None:
         size = _norm(A, b)
     else:

@@ -5,6 +5,8 @@ import numpy as np
 from jax import Array, lax
 
 from palmjax.core.blocks import norm, safe_divide, safe_sqrt, squared
+from palmjax.core.checks import array_namespace
+from palmjax.core.types import AnyArray
 from palmjax.ops.physics.coils import radius
 
 _OUTER_SHARE = 0.1
@@ -13,19 +15,25 @@ _FEWEST_PAIRS = 200
 _LEAST_MU = 1e-5  # of the brightness; less changes no image, and only delays the certificate
 
 
-def noise_level(kspace: Array, mask: Array) -> Array:
+def outermost(mask: Array, distance: AnyArray, share: float) -> Array:
+    """About that share of the samples, the furthest from the centre."""
+    xp = array_namespace(distance)
+    rings = ((1 - distance / xp.maximum(distance.max(), 1)) * _RINGS).astype(np.uint8)
+    counts = jnp.zeros(_RINGS + 1, jnp.int32).at[rings].add(mask.astype(jnp.int32))
+    return mask & (rings <= jnp.argmax(counts.cumsum() >= share * counts.sum()))
+
+
+def noise_level(kspace: Array, mask: Array, distance: AnyArray | None = None) -> Array:
     """The standard deviation of a sample, from the outermost tenth of them, where signal is least.
 
     What signal is left there makes it an overestimate. Logarithms are averaged, so that spikes count little.
 
     Args:
-        kspace: Centred, with the coils first.
+        kspace: With the coils first.
         mask: True where it is sampled.
+        distance: Of each sample from the centre; by default that on a centred grid.
     """
-    distance = radius(mask.shape)
-    rings = ((1 - distance / max(distance.max(), 1)) * _RINGS).astype(np.uint8)
-    counts = jnp.zeros(_RINGS + 1, jnp.int32).at[rings].add(mask.astype(jnp.int32))
-    outer = mask & (rings <= jnp.argmax(counts.cumsum() >= _OUTER_SHARE * counts.sum()))
+    outer = outermost(mask, radius(mask.shape) if distance is None else distance, _OUTER_SHARE)
     power = squared(kspace).reshape(len(kspace), -1)
     used = outer.reshape(1, -1) & (power > 0)
     count = used.sum(1).astype(power.dtype)
@@ -46,26 +54,34 @@ def _asymmetry(kspace: Array, mask: Array) -> Array:
     return jnp.where(paired.sum() >= _FEWEST_PAIRS, level, jnp.inf)
 
 
-def choose_mu(kspace: Array, mask: Array, zero_filled: Array) -> Array:
+def choose_mu(
+    kspace: Array, mask: Array, distance: AnyArray, zero_filled: Array, density: Array | None
+) -> Array:
     """The weight of the prior, in proportion to the data and to the maps. It was fitted to simulated scans.
 
     Heavy noise sets μ by itself. Where it is light, the outer samples are mostly signal, and μ falls faster
-    than they do: fastest for one coil, whose equations amplify no noise.
+    than they do: fastest for one coil, whose equations amplify no noise. A trajectory counts as the Cartesian
+    scan that covers as much of k-space, and repeats each sample as often; a little less than its μ suits it.
 
     Args:
-        kspace: Centred, with the coils first.
-        mask: True where it is sampled.
-        zero_filled: The adjoint of the encoding, applied to it.
+        kspace: Of shape ``(frames, coils, ...)``.
+        mask: True where it is sampled, in that shape without the coils; likewise the two below.
+        distance: Of each sample from the centre.
+        zero_filled: The adjoint of the encoding, applied to the samples over their density.
+        density: How many samples say what each one does; None on a centred grid, where that is 1.
     """
     peak = lax.stop_gradient(jnp.abs(kspace).max())
     kspace, image = safe_divide(kspace, peak), safe_sqrt(squared(safe_divide(zero_filled, peak)))
-    gain = safe_divide(norm(image), norm(kspace), 1)
+    shares = mask.astype(peak.dtype) / (1 if density is None else density)
+    gain = safe_divide(norm(image), norm(kspace * jnp.sqrt(shares)[:, None]), 1)
     brightness = safe_divide(jnp.sum(image**2), gain * image.sum())
-    noise = noise_level(kspace, mask)
-    if len(kspace) > 1:
+    repeats = safe_divide(mask.sum(dtype=peak.dtype), shares.sum(), 1)
+    noise = noise_level(kspace.swapaxes(0, 1), mask, distance) / jnp.sqrt(repeats)
+    if kspace.shape[1] > 1:
         factor = 2 * safe_sqrt(safe_divide(noise, brightness))
     else:
-        noise = jnp.minimum(noise, _asymmetry(kspace, mask))
+        noise = jnp.minimum(noise, _asymmetry(kspace[0], mask[0])) if density is None else noise
         factor = 14 * safe_divide(noise, brightness) ** 1.5
-    mu = noise * jnp.minimum(factor, 0.8) * jnp.sqrt(mask.mean(dtype=peak.dtype))
-    return peak * gain * jnp.maximum(mu, _LEAST_MU * brightness)
+    mu = noise * jnp.minimum(factor, 0.8) * jnp.sqrt(shares.sum() / zero_filled[:, 0].size)
+    mu *= 1 if density is None else 0.7
+    return peak * gain * repeats * jnp.maximum(mu, _LEAST_MU * brightness)

@@ -2,13 +2,15 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
 import palmjax as pj
 from palmjax.files import read_array, read_image, write_array
+from palmjax.files.kspace import in_bart_order
 from tests.helpers import relative_error
-from tests.mri.phantoms import SHAPE, coils, fft, phantom, phase, scan
+from tests.mri.phantoms import SHAPE, coils, direct_sum, fft, phantom, phase, scan, spokes
 
 IMAGE, MAPS = 1e-5 * phantom() * phase(), coils()
 KSPACE = scan(MAPS * IMAGE, pj.mri.mask(SHAPE, 0.4, calibration=16), 1e-7)
@@ -87,3 +89,47 @@ def test_refusals(palmjax, line, message):
     np.save("gaps.npy", KSPACE * (np.arange(36)[:, None] % 2))
     assert message in palmjax(f"mri {line}").error
     assert not Path("x.npy").exists()
+
+
+def test_barts_names_series_and_maps_by_slice(palmjax):
+    truth = np.array([[IMAGE, 2j * IMAGE], [IMAGE[::-1], -IMAGE[::-1]]])  # slices, echoes
+    maps = np.array([MAPS, MAPS[::-1]])
+    write_array("scan.v2.cfl", in_bart_order(fft(truth[:, :, None] * maps[:, None]), "secyx"))
+    write_array("maps.cfl", in_bart_order(maps, "scyx"))
+    write_array("pattern.cfl", np.ones(SHAPE))
+    assert "2 slices × 2 echoes of 36 × 31" in palmjax("mri scan.v2 -o image --maps maps --mask pattern").out
+    assert relative_error(read_array("image.cfl"), in_bart_order(truth, "seyx")) < 1e-5
+    assert read_array("image.cfl").shape == (36, 31, 1, 1, 1, 2, *(1,) * 7, 2)
+
+
+def test_saved_maps_and_images_of_two_sets_give_back_the_data(palmjax):
+    write_array("k.cfl", in_bart_order(scan(MAPS * IMAGE, 1), "cyx"))
+    palmjax("mri k -o x --sets 2 --save-maps m")
+    maps, images = read_array("m.cfl"), read_array("x.cfl")
+    assert (maps.shape, images.shape) == ((36, 31, 1, 4, 2), (36, 31, 1, 1, 2))
+    assert (
+        relative_error((maps * images).sum(4), in_bart_order(MAPS * IMAGE, "cyx").reshape(36, 31, 1, 4))
+        < 0.01
+    )
+    palmjax("mri k -o again.npy --sets 2 --maps m")
+    assert relative_error(np.load("again.npy"), images.squeeze().transpose(2, 0, 1)) < 1e-5
+
+
+def test_a_trajectory_in_barts_layout(palmjax):
+    image, points = phantom((32, 32)), spokes(20)
+    write_array("k.cfl", direct_sum(coils(4, (32, 32)) * image, points).T[None])
+    write_array("t.cfl", np.pad(points.T, ((0, 1), (0, 0), (0, 0))))
+    assert palmjax("mri k -o x --trajectory t --shape 32 32 1 --json").json["samples"] == 1280
+    assert relative_error(abs(read_array("x.cfl")), image) < 0.04
+    assert "leaves the grid" in palmjax("mri --shape 16 16 k -o x --trajectory t").error
+    assert "two or three positive" in palmjax("mri k -o x --trajectory t --shape 16").error
+
+
+def test_fastmri_gets_its_dataset(palmjax):
+    with h5py.File("k.h5", "w") as file:
+        file.update(kspace=np.complex64(fft(IMAGE[None])), reconstruction_esc=np.zeros((1, 20, 20)))
+    palmjax("mri k.h5 -o x.h5")
+    with h5py.File("x.h5") as file:
+        assert file["reconstruction"].dtype == np.float32
+        assert relative_error(file["reconstruction"][0], abs(IMAGE)[8:28, 5:25]) < 1e-5
+    assert relative_error(read_array("x.h5")[0], IMAGE) < 1e-5

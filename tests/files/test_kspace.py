@@ -11,7 +11,7 @@ from tests.helpers import normal
     ("name", "shape", "convention"),
     [
         ("k.cfl", (6, 5), ("BART", "xy")),
-        ("k.cfl", (1, 6, 5, 2, 1, 3), ("BART", "xyzcss")),
+        ("k.cfl", (1, 6, 5, 2, 1, 3), ("BART", "xyzcse")),
         ("k.h5:kspace", (3, 6, 5), ("fastMRI", "syx")),
         ("k.h5:kspace", (3, 2, 6, 5), ("fastMRI", "scyx")),
         ("k.h5:data", (3, 6, 5), None),

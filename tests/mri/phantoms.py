@@ -43,3 +43,18 @@ def coils(count=4, shape=SHAPE):
 def scan(images, mask, noise=0.0, axes=(-2, -1)):
     errors = noise / 2**0.5 * normal(np.random.default_rng(1), images.shape, complex)
     return (mask * (fft(images, axes) + errors)).astype(np.complex64)
+
+
+def spokes(count, size=32, first=0):
+    """Golden-angle spokes in cycles per field of view, sampled twice as finely as they need to be."""
+    angles = np.pi * (5**0.5 - 1) / 2 * (first + np.arange(count))[:, None, None]
+    radii = (np.arange(2 * size)[:, None] - size + 0.5) / 2
+    return radii * np.concatenate([np.cos(angles), np.sin(angles)], -1)
+
+
+def direct_sum(images, points):
+    """The transform of the last axes of ``images`` at the points, by its definition."""
+    shape = images.shape[-points.shape[-1] :]
+    pixels = (np.indices(shape).reshape(len(shape), -1).T - np.array(shape) // 2) / shape
+    matrix = np.exp(-2j * np.pi * points @ pixels.T) / len(pixels) ** 0.5
+    return np.inner(images.reshape(*images.shape[: -len(shape)], -1), matrix)

@@ -11,6 +11,7 @@ import palmjax as pj
 from palmjax import fits, ops
 from palmjax.mri.priors import named_prior
 from palmjax.ops.algebra.stacks import Blend
+from palmjax.ops.physics.coils import Readouts, Sensitivities
 from palmjax.ops.physics.schemes import SCHEMES
 from palmjax.ops.transforms.colour import StressChroma
 from palmjax.priors.constraints import Domain, Range
@@ -46,6 +47,11 @@ OPERATORS = {
     "Convolution": lambda: ops.Convolution(M[:3, :2], SHAPE),
     "valid convolution": lambda: ops.Convolution(C[:3, :2], SHAPE, "valid"),
     "Radon": lambda: ops.Radon(SHAPE, [0.1, 1, 2, 3]),
+    "NUFFT": lambda: ops.NUFFT(M.reshape(32, 2), SHAPE),
+    "readouts": lambda: (
+        Readouts(M.reshape(2, 16, 2), M[:4].reshape(2, 16) > -1, 2, SHAPE)
+        @ Sensitivities(np.stack([[C, M], [C.T, M.T]])[None], 2)
+    ),
     "hstack": lambda: ops.hstack([M, 2 * ops.DCT(8)]),
     "vstack": lambda: ops.vstack([ops.DCT(8), ops.Identity(8) + ops.Hadamard(8)]),
     "coils": lambda: pj.mri.operator(M > 0, np.stack([C, C.T])),
@@ -73,6 +79,7 @@ PRIORS = {
     "TV": lambda: pj.TV((0, 1), weights=abs(M), spacing=(2, 0.5)),
     "Prox": lambda: pj.Prox(lambda v, t: v / (1 + t), lambda x: (x**2).sum() / 2),
     "Parts": lambda: pj.Parts((pj.L1(nonneg=True), 32), (pj.GroupL1(), (4, 8))),
+    "LowRank": lambda: 2 * pj.LowRank(patch=3),
     "Range": lambda: Range(jnp.asarray(-1.0), jnp.asarray(jnp.inf)),
     "Domain": lambda: Domain(M > 0, False) + named_prior("wavelet", SHAPE),
 }

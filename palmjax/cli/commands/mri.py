@@ -1,54 +1,124 @@
 """``palmjax mri``: from k-space to an image."""
 
+import itertools
+import math
+import re
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
+from typer.core import TyperCommand
 
 from palmjax.cli.commands import options
 from palmjax.cli.runtime.failures import ExitCode, UsageError
 from palmjax.cli.runtime.running import running
-from palmjax.cli.runtime.terminal import Terminal, columns
+from palmjax.cli.runtime.terminal import columns
 
 if TYPE_CHECKING:
-    from palmjax.files.kspace import Convention
-    from palmjax.mri.layout import Layout
+    from palmjax.cli.tasks.kspace import Loaded
+    from palmjax.mri.methods import Result
+    from palmjax.mri.recipe import Recipe
 
 EXAMPLES = options.examples(
     "palmjax mri kspace.npy -o image.npy",
     "palmjax mri kspace.cfl -o image.cfl --maps maps.cfl --prior wavelet",
-    "palmjax mri knee.h5 -o slices.png",
-    "palmjax mri scan.mat:kdata -o image.mat --axes xyzc",
+    "palmjax mri spokes.cfl -o image.cfl --trajectory traj.cfl",
+    "palmjax mri raw.h5 -o image.nii.gz",
+    "palmjax mri scan.mat:kdata -o image.mat --axes xyct",
 )
 
-PriorName = Literal["tv", "wavelet", "tv+wavelet"]
+
+class Command(TyperCommand):
+    """Lets ``--shape`` take two numbers or three, as the parser has no option of variable length."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        if "--shape" in args:
+            start = args.index("--shape") + 1
+            if sizes := list(itertools.takewhile(str.isdecimal, args[start : start + 3])):
+                args = [*args[:start], ",".join(sizes), *args[start + len(sizes) :]]
+        return super().parse_args(ctx, args)
+
+
+def _sizes(text: str) -> tuple[int, ...]:
+    if not re.fullmatch(r"[1-9]\d*([,x: ][1-9]\d*){1,2}", text):
+        raise UsageError(f"--shape takes two or three positive whole numbers, not {text!r}")
+    return tuple(map(int, re.findall(r"\d+", text)))
+
+
+def _file(help: str) -> Any:
+    return typer.Option(metavar="FILE", help=help)
 
 
 def mri(
     source: Annotated[
-        Path, typer.Argument(metavar="KSPACE", help="Cartesian k-space, zero where not sampled.")
+        Path, typer.Argument(metavar="KSPACE", help="k-space, zero where not sampled; or an ISMRMRD file.")
     ],
     output: Annotated[
         Path,
-        typer.Option("--output", "-o", metavar="FILE", help="An array for the complex image, or a picture."),
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="An array for the complex image; a picture or NIfTI for its magnitude.",
+        ),
     ],
-    maps: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Coil maps. By default they are estimated by ESPIRiT.")
-    ] = None,
     axes: Annotated[
         str | None,
         typer.Option(
             metavar="LETTERS",
-            help="One letter for each axis of the file: c for coils, s for slices, x, y and z for k-space. "
-            "BART and fastMRI files need none.",
+            help="One letter for each axis of the file: c for coils, s for slices, e for echoes, "
+            "t for frames, x, y and z for k-space, k for samples on a trajectory. "
+            "BART, fastMRI and ISMRMRD files need none.",
         ),
     ] = None,
+    mask: Annotated[
+        Path | None, _file("1 where k-space was sampled. By default, where it is not zero.")
+    ] = None,
     uncentred: Annotated[
-        bool, typer.Option("--uncentred", "--uncentered", help="The origin of k-space is at index 0.")
+        bool,
+        typer.Option("--uncentred", "--uncentered", help="The origin of k-space is at index 0."),
     ] = False,
+    trajectory: Annotated[
+        Path | None, _file("The place of each sample of a radial, spiral or other scan.")
+    ] = None,
+    shape: Annotated[
+        str | None,
+        typer.Option(metavar="H W [D]", help="The size of the image. By default the trajectory tells it."),
+    ] = None,
+    units: Annotated[
+        Literal["fov", "pixel", "radians"] | None,
+        typer.Option(
+            metavar="NAME",
+            help="Of the trajectory: fov for cycles per field of view, pixel for ±0.5, radians for ±π. "
+            "By default its reach tells them.",
+        ),
+    ] = None,
+    maps: Annotated[Path | None, _file("Coil maps. By default they are estimated by ESPIRiT.")] = None,
+    save_maps: Annotated[Path | None, _file("Also write the coil maps.")] = None,
+    sets: Annotated[
+        int,
+        typer.Option(min=1, metavar="N", help="Sets of maps: 2 for an object larger than the field of view."),
+    ] = 1,
+    noise: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE|auto|white",
+            help="A noise scan or covariance to whiten the coils by. By default a raw file's own, or else an "
+            "estimate from k-space, unless --mu is given.",
+        ),
+    ] = None,
+    coils: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="Compress to so many virtual coils."),
+    ] = None,
     prior: Annotated[
-        PriorName | None, typer.Option(metavar="NAME", help="tv (the default), wavelet or tv+wavelet.")
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="tv, wavelet, and across frames time or lowrank; or several joined by +. "
+            "The default is tv, or tv+time for frames.",
+        ),
     ] = None,
     mu: Annotated[
         float | None,
@@ -59,11 +129,10 @@ def mri(
         ),
     ] = None,
     nonneg: Annotated[bool, typer.Option("--nonneg", help="Find a real, non-negative image.")] = False,
-    model: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Use a trained network, not a prior.")
-    ] = None,
+    model: Annotated[Path | None, _file("Use a trained network, not a prior.")] = None,
     tol: Annotated[
-        float, typer.Option(parser=options.positive, metavar="T", help="The relative duality gap to reach.")
+        float,
+        typer.Option(parser=options.positive, metavar="T", help="The relative duality gap to reach."),
     ] = 1e-2,
     max_iter: Annotated[int, typer.Option(min=1, metavar="N", help="The most steps for each slice.")] = 3000,
     json: options.Json = False,
@@ -71,134 +140,93 @@ def mri(
 ) -> None:
     """Reconstruct undersampled MRI k-space.
 
-    It takes one coil or many; a slice, a stack or a volume. An array gets the complex image on the data's own
-    scale, for a centred, orthonormal FFT. A picture gets its magnitude,
+    It takes any trajectory; one coil or many; slices, volumes, echoes and frames. An array gets the complex
+    image on the data's own scale, for a centred, orthonormal FFT. A picture gets its magnitude,
     with the brightest pixel white and slices side by side.
     """
     if model is not None and (prior is not None or mu is not None):
         raise UsageError("--prior and --mu tune the solver; they do not go with --model")
+    sizes = None if shape is None else _sizes(shape)
     with running(json, quiet) as terminal:
-        import numpy as np
-
         import palmjax as pj
-        from palmjax.files.arrays import check_array_output
-        from palmjax.files.kspace import read_kspace, read_maps
-        from palmjax.mri.reconstruction import choose_method, shortfall
-        from palmjax.mri.scan import as_scan, each_slice
+        from palmjax.cli.tasks import kspace, kspace_outputs
+        from palmjax.files.kspace import bart_name, read_dense
+        from palmjax.mri.recipe import Recipe, shortfall
 
-        check_array_output(output, [path for path in (source, maps, model) if path is not None])
-        net = None if model is None else pj.load(model)
-        method = choose_method(prior, mu or "auto", nonneg, net, tol, max_iter)
-        kspace, convention = read_kspace(source)
-        layout = _read_axes(
-            kspace, axes, convention, terminal, has_maps=maps is not None, centred=not uncentred
+        source, noise_file = bart_name(source), None if noise in (None, "auto", "white") else Path(str(noise))
+        files = maps, mask, trajectory, noise_file = [
+            path and bart_name(path) for path in (maps, mask, trajectory, noise_file)
+        ]
+        output, save_maps = kspace_outputs.checked_names(output, save_maps, source, [*files, model])
+        net, given = (
+            None if model is None else pj.load(model),
+            noise if noise_file is None else read_dense(noise_file),
         )
-        _check_fits(output, layout)
-        given = None if maps is None else read_maps(maps, layout.axes, layout.shape)
+        try:
+            recipe = Recipe.checked(prior, mu or "auto", nonneg, net, tol, max_iter, given, coils, sets)
+        except ValueError as error:
+            raise UsageError(str(error).replace(", or a palmjax.Prior", "")) from None
+        request = kspace.Request(source, maps, mask, trajectory, axes, sizes, units, not uncentred)
+        scan = kspace.load(request, recipe, terminal)
+        if noise is None and scan.raw is not None and scan.raw.noise is not None:
+            recipe = recipe._replace(noise=scan.raw.noise)
+        kspace_outputs.check_fits(output, scan, sets)
 
-        start = time.perf_counter()
-        stack, _ = as_scan(kspace, given, None, layout.axes, centred=not uncentred)
-        with terminal.progress("Reconstructing", layout.slices if layout.slices > 1 else None) as advance:
+        start, count = time.perf_counter(), scan.layout.slices * scan.layout.echoes
+        if save_maps is not None:
+            scan = kspace.with_all_maps(scan, sets)
+            kspace_outputs.write_maps(save_maps, scan)
+        with terminal.progress("Reconstructing", count if count > 1 else None) as advance:
 
-            def counted(scan: Any) -> Any:
-                result = method(scan)
+            def finished(result: "Result") -> None:
                 result.image.block_until_ready()
                 advance()
-                return result
 
-            result = each_slice(counted, stack)
+            result = recipe.run(scan.stack, finished)
         seconds = time.perf_counter() - start
-        _write(output, result.image, layout, convention)
+        kspace_outputs.write_images(output, result.image, scan)
 
-        solved = np.isfinite(result.mu)
-        row = {
-            "source": source,
-            "output": output,
-            "axes": layout.axes,
-            "shape": layout.grid,
-            "slices": layout.slices,
-            "coils": layout.coils,
-            "ratio": stack.mask.mean(),
-            "maps": maps or ("estimated" if layout.coils > 1 else None),
-            "method": (prior or "tv") if solved.any() else "network" if result.iterations.any() else "plain",
-            "mu": np.median(result.mu[solved]) if solved.any() else None,
-            "iterations": result.iterations.max(),
-            "converged": not result.status.any(),
-            "seconds": seconds,
-        }
-        terminal.result(row, _describe(row, layout))
+        row = {"source": source, "output": output} | _facts(scan, maps, recipe, result) | {"seconds": seconds}
+        terminal.result(row, _describe(row, scan))
         if message := shortfall(result):
             terminal.note(f"{message}; the image is written all the same. Raise --max-iter, or loosen --tol")
             raise typer.Exit(ExitCode.NOT_CONVERGED)
 
 
-def _read_axes(
-    kspace: Any,
-    axes: str | None,
-    convention: "Convention | None",
-    terminal: Terminal,
-    *,
-    has_maps: bool,
-    centred: bool,
-) -> "Layout":
-    """Follow the option, or else the file's convention, or else the data; and say how a stack was read."""
-    from palmjax.mri.evidence import behaves_as_coils, infer_axes, short_axis
-    from palmjax.mri.layout import Layout
-
-    if axes is not None:
-        return Layout.checked(axes, kspace.shape)
-    if convention is None:
-        axes, reason = infer_axes(kspace, has_coils=has_maps, centred=centred, option="--axes ")
-    else:
-        axes, reason = convention.axes, f"that is {convention.owner}'s convention"
-    layout = Layout.checked(axes, kspace.shape)
-    if layout.coils > 1 or layout.slices > 1 or len(layout.grid) > 2:
-        terminal.note(f"read as {layout} (--axes {axes}), since {reason}")
-    axis = short_axis(kspace.shape)
-    if layout.coils == 1 and axis is not None and behaves_as_coils(kspace, axis, centred=centred):
-        terminal.note(
-            f"yet axis {axis} behaves as coils do; if so, give --axes {axes[:axis]}c{axes[axis + 1 :]}"
-        )
-    return layout
-
-
-def _format(output: Path) -> str:
-    from palmjax.files.arrays import format_of
-    from palmjax.files.names import split_name
-
-    return format_of(split_name(output)[0]).module
-
-
-def _check_fits(output: Path, layout: "Layout") -> None:
-    if _format(output) in ("text", "mtx") and (layout.slices > 1 or len(layout.grid) > 2):
-        raise UsageError(f"{output} can hold only one slice; use .npy, .mat, .h5 or .cfl")
-
-
-def _write(output: Path, images: Any, layout: "Layout", convention: "Convention | None") -> None:
-    """``images`` has the slices first."""
+def _facts(scan: "Loaded", maps: Path | None, recipe: "Recipe", result: "Result") -> dict[str, Any]:
     import numpy as np
 
-    from palmjax.cli.tasks.pictures import side_by_side
-    from palmjax.files.arrays import write_array
-    from palmjax.files.kspace import arrange_image
+    layout, solved, points = scan.layout, np.isfinite(result.mu), scan.stack.points
+    unsolved = "network" if result.iterations.any() else "plain"
+    return {
+        "axes": scan.axes,
+        "shape": layout.grid,
+        "slices": layout.images,
+        "echoes": layout.echoes,
+        "frames": layout.frames,
+        "coils": layout.coils,
+        "sets": recipe.sets,
+        "samples": None if points is None else points.shape[3],
+        "ratio": scan.stack.mask.sum() / layout.images / math.prod(layout.grid),
+        "maps": maps or ("estimated" if layout.coils > 1 else None),
+        "method": recipe.name(layout.frames) if solved.any() else unsolved,
+        "mu": np.median(result.mu[solved]) if solved.any() else None,
+        "iterations": result.iterations.max(),
+        "converged": not result.status.any(),
+    }
 
-    if _format(output) != "picture":
-        image = arrange_image(output, layout.without_coils.scatter(images), layout.axes, convention)
-        write_array(output, image.squeeze() if _format(output) in ("text", "mtx") else image)
-        return
-    magnitudes = np.abs(images)
-    if len(layout.grid) == 3:  # Cut a volume across its shortest axis.
-        magnitudes = np.concatenate(np.moveaxis(magnitudes, 1 + int(np.argmin(layout.grid)), 1))
-    write_array(output, side_by_side(magnitudes) / (magnitudes.max() or 1))
 
-
-def _describe(row: dict[str, Any], layout: "Layout") -> list[str]:
+def _describe(row: dict[str, Any], scan: "Loaded") -> list[str]:
+    layout = scan.layout
     method = {"plain": "inverse FFT, as k-space is fully sampled"}.get(row["method"], row["method"])
     if row["mu"] is not None:
-        median, most = ("median ", "up to ") if layout.slices > 1 else ("", "")
+        median, most = ("median ", "up to ") if layout.slices * layout.echoes > 1 else ("", "")
         method += f", {median}mu {row['mu']:.3g}, {most}{row['iterations']:,} iterations"
+    sampling = (
+        f"{row['samples']:,} samples an image" if row["samples"] else f"sampled at {100 * row['ratio']:.3g} %"
+    )
     lines = [
-        ("k-space", f"{layout}, sampled at {100 * row['ratio']:.3g} %"),
+        ("k-space", f"{layout}, {sampling}"),
         ("coil maps", row["maps"]),
         ("method", method),
         ("time", f"{row['seconds']:.1f} s"),

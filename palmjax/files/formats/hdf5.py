@@ -9,7 +9,7 @@ import numpy as np
 from palmjax.files.atomic import atomic_write
 from palmjax.files.errors import FileError
 from palmjax.files.limits import check_size, dense_bytes, sparse_bytes
-from palmjax.files.names import choose
+from palmjax.files.names import DEFAULT_NAME, choose
 from palmjax.files.values import FileArray, checked_csr, is_numeric, native
 
 # HDF5 had no complex type until lately, so each writer stores a pair of fields under names of its own.
@@ -21,7 +21,7 @@ _MATLAB_CLASSES = {"double": "f8", "single": "f4", "logical": "?"} | {
 
 def read(path: Path, name: str | None) -> FileArray:
     with h5py.File(path, "r", locking="best-effort") as file:
-        name = name or ("kspace" if _is_array(file.get("kspace")) else None)
+        name = name or _default_name(file)
         # A name is tried as it stands first, because a search does not follow links.
         node = file.get(name) if name else None
         if not _is_array(node):
@@ -37,13 +37,21 @@ def read_mat(path: Path, name: str | None) -> FileArray:
         return _read_matlab(path, file[arrays[choose(path, arrays, name)]])
 
 
-def write(path: Path, array: np.ndarray, name: str) -> None:
+def write(path: Path, array: np.ndarray, name: str, **more: np.ndarray) -> None:
     # Given a Python file, h5py reports a full disk as the OSError that it is.
     with atomic_write(path) as temporary, temporary.open("w+b") as stream, h5py.File(stream, "w") as file:
         try:
+            file.update(more)
             file.create_dataset(name, data=array)
         except ValueError as error:
             raise FileError(path, f"{name!r} cannot name an HDF5 dataset") from error
+
+
+def _default_name(file: h5py.File) -> str | None:
+    """fastMRI's k-space; or our complex image, beside which we write the magnitude that fastMRI scores."""
+    if set(file) == {DEFAULT_NAME, "reconstruction"}:
+        return DEFAULT_NAME
+    return "kspace" if _is_array(file.get("kspace")) else None
 
 
 def _find(file: h5py.File, wanted: Callable[[h5py.HLObject], bool]) -> list[str]:

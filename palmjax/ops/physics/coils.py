@@ -1,20 +1,24 @@
-"""The forward model: coil maps, the Fourier transform, and the sampling mask."""
+"""The forward model of MRI: coil maps, then the Fourier transform on a mask or along a trajectory."""
 
 from functools import reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
+from palmjax.core.blocks import safe_sqrt, squared
 from palmjax.core.checks import as_array, as_finite
 from palmjax.core.compiling import standard_promotion
 from palmjax.core.dtypes import complex_dtype
 from palmjax.core.types import AnyArray, Numbers, Shape
-from palmjax.ops.algebra.pointwise import Diagonal
-from palmjax.ops.base import Operator
+from palmjax.ops.algebra.pointwise import Diagonal, Identity
+from palmjax.ops.base import Bound, Operator
+from palmjax.ops.physics.nufft import NUFFT
 from palmjax.ops.transforms.fourier import FFT
+
+_NUFFT_TOL = 2.5e-3  # at the edge of the field of view; several times less within an object
 
 
 def frequencies(shape: Shape) -> list[np.ndarray]:
@@ -88,3 +92,57 @@ def _modulate(mask: Array, maps: Array | None) -> tuple[Array, Array]:
     dtype = jnp.result_type(float if maps is None else maps)
     before = _ramp(mask.shape, dtype, from_corner=True)
     return mask * _ramp(mask.shape, dtype), before if maps is None else maps * before[None]
+
+
+class Sensitivities(Operator):
+    """From images of shape ``(frames, sets, *grid)`` to what each coil sees, ``(frames, coils, *grid)``."""
+
+    maps: Array
+    """Of shape ``(frames or 1, sets, coils, *grid)``."""
+
+    def __init__(self, maps: Array, frames: int) -> None:
+        _, sets, coils, *grid = maps.shape
+        self._set(in_shape=(frames, sets, *grid), out_shape=(frames, coils, *grid), maps=maps)
+
+    def apply(self, x: Array) -> Array:
+        return reduce(jnp.add, (self.maps[:, s] * x[:, s, None] for s in range(self.in_shape[1])))
+
+    def adjoint(self, y: Array) -> Array:
+        return (self.maps.conj() * y[:, None]).sum(2)
+
+    def norm_bound(self) -> Bound:
+        """By Gershgorin's theorem, which is exact for orthogonal sets."""
+        products = (self.maps[:, :, None].conj() * self.maps[:, None]).sum(3)
+        return safe_sqrt(safe_sqrt(squared(products)).sum(1).max())
+
+    @property
+    def _is_balanced(self) -> bool:
+        return True
+
+
+class Readouts(Operator):
+    """From coil images to their samples, ``(frames, coils, points)``, on each frame's own trajectory."""
+
+    transforms: NUFFT
+    """One for each frame, stacked."""
+    mask: Array
+    density: Array
+
+    def __init__(self, points: Array, mask: Array, coils: int, grid: Shape) -> None:
+        transforms = jax.vmap(lambda points: NUFFT(points, grid, tol=_NUFFT_TOL)._stacked(coils))(points)
+        density = lax.map(lambda one: one[0]._density(one[1]), lax.stop_gradient((transforms, mask)))
+        self._set(in_shape=(len(points), coils, *grid), out_shape=(len(points), *transforms.out_shape))
+        self._set(transforms=transforms, mask=mask, density=density)
+
+    def apply(self, x: Array) -> Array:
+        return jnp.where(
+            self.mask[:, None], lax.map(lambda one: one[0].apply(one[1]), (self.transforms, x)), 0
+        )
+
+    def adjoint(self, y: Array) -> Array:
+        return lax.map(
+            lambda one: one[0].adjoint(one[1]), (self.transforms, jnp.where(self.mask[:, None], y, 0))
+        )
+
+    def whitening(self) -> tuple[Operator, Numbers]:
+        return Identity(self.out_shape), lax.rsqrt(self.density)[:, None]

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from palmjax.core.pytree import static
 from palmjax.core.types import Shape
 from palmjax.ops.base import Operator
 
@@ -16,11 +17,13 @@ class Shifts(Operator):
     a fixed frame, so that there still is an objective to converge on.
     """
 
-    def __init__(self, shape: Shape) -> None:
-        self._set(in_shape=shape, out_shape=(_SHIFTS, *shape))
+    axes: Shape = static()
+
+    def __init__(self, shape: Shape, axes: Shape) -> None:
+        self._set(in_shape=shape, out_shape=(_SHIFTS, *shape), axes=axes)
 
     def _roll(self, x: Array, by: int) -> Array:
-        return jnp.roll(x, (by,) * x.ndim, tuple(range(x.ndim))) / _SHIFTS**0.5
+        return jnp.roll(x, (by,) * len(self.axes), self.axes) / _SHIFTS**0.5
 
     def apply(self, x: Array) -> Array:
         return jnp.stack([self._roll(x, i) for i in range(_SHIFTS)])

@@ -1,0 +1,1 @@
+"""MRI as it comes off the scanner, beside BART."""

@@ -1,0 +1,103 @@
+"""ISMRMRD's readouts, sorted by their counters into arrays. Sizes are in the order z, y, x."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from palmjax.files.errors import FileError
+from palmjax.files.limits import check_size, dense_bytes
+
+COUNTERS = {"slice": "s", "contrast": "e", "set": "e", "repetition": "t", "phase": "t"}
+"""Those that tell images apart, and their letters. Sets, such as flow encodings, share maps as echoes do."""
+
+
+class Readout(NamedTuple):
+    """Without its discarded samples, and running forwards."""
+
+    data: np.ndarray
+    """Of shape ``(coils, samples)``."""
+    points: np.ndarray
+    """Of shape ``(samples, columns)``, with x first."""
+    image: tuple[int, ...]
+    """The values of `COUNTERS`."""
+    start: tuple[int, int, int]
+    """The place of its first sample on a Cartesian grid, from the centre."""
+
+
+class Space(NamedTuple):
+    matrix: np.ndarray
+    millimetres: np.ndarray
+
+    @property
+    def voxel(self) -> np.ndarray:
+        return self.millimetres / self.matrix
+
+
+def _ranks(readouts: Sequence[Readout]) -> tuple[list[tuple[int, ...]], tuple[int, ...]]:
+    """The index of each readout's image, and the number of images along each axis."""
+    columns = np.array([one.image for one in readouts]).T
+    ranks = np.array([np.unique(column, return_inverse=True)[1] for column in columns]).T
+    return list(map(tuple, ranks)), tuple(ranks.max(0) + 1)
+
+
+def enclosing(readouts: Sequence[Readout], matrix: np.ndarray) -> np.ndarray:
+    """The matrix, enlarged where partial Fourier sampling reaches beyond it."""
+    places = np.array([np.add(one.start, (0, 0, x)) for one in readouts for x in (0, one.data.shape[1] - 1)])
+    needed = np.maximum(-2 * places, 2 * places + 1).max(0)
+    return np.where(needed > matrix, needed + needed % 2, matrix)
+
+
+def on_grid(path: Path, readouts: Sequence[Readout], grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Centred k-space, with repeated lines averaged, and its mask."""
+    (ranks, series), coils = _ranks(readouts), len(readouts[0].data)
+    check_size(path, dense_bytes((*series, coils, *grid), 8))
+    kspace, counts = (
+        np.zeros((*series, coils, *grid), np.complex64),
+        np.zeros((*series, 1, *grid), np.float32),
+    )
+    for one, index in zip(readouts, ranks, strict=True):
+        z, y, x = one.start + grid // 2
+        line: Any = (*index, slice(None), z, y, slice(x, x + one.data.shape[1]))
+        kspace[line] += one.data
+        counts[line] += 1
+    kspace /= np.maximum(counts, 1)
+    return kspace, counts > 0
+
+
+def _cycles_per_unit(readouts: Sequence[Readout], columns: int, encoded: Space, image: Space) -> np.ndarray:
+    """The standard leaves the units open. Writers use ±0.5, ±π, or cells of the image or encoded matrix."""
+    reach, matrix = max(np.abs(one.points[:, :columns]).max() for one in readouts), image.matrix[-columns:]
+    if reach < 1.02 * math.pi:
+        return matrix / (1 if reach < 0.51 else 2 * math.pi)
+    return np.full(columns, matrix[-1] / encoded.matrix[-1] if reach > matrix.max() / 2 + 1 else 1)
+
+
+def along_trajectory(
+    path: Path, readouts: Sequence[Readout], encoded: Space, image: Space
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Space]:
+    """Each image's samples, padded to the most that any has; their mask; their points; and their space."""
+    if (columns := min(one.points.shape[1] for one in readouts)) < 2:
+        raise FileError(path, "is not a Cartesian scan, but its readouts hold no trajectory")
+    # In a flat scan, a third column holds density weights, which the solver has no use for.
+    columns = min(columns, 3 if encoded.matrix[0] > 1 else 2)
+    unit, (ranks, series), coils = (
+        _cycles_per_unit(readouts, columns, encoded, image),
+        _ranks(readouts),
+        len(readouts[0].data),
+    )
+    sizes = np.unique(ranks, axis=0, return_counts=True)[1].max(), max(len(one.points) for one in readouts)
+    check_size(path, dense_bytes((*series, coils + 2, *sizes), 8))
+    samples, mask = np.zeros((*series, coils, *sizes), np.complex64), np.zeros((*series, 1, *sizes), bool)
+    points, filled = np.zeros((*series, *sizes, 3), np.float32), np.zeros(series, int)
+    for one, index in zip(readouts, ranks, strict=True):
+        line = filled[index], slice(len(one.points))
+        samples[index][:, *line], mask[index][:, *line] = one.data, True
+        points[index][*line, 0] = one.start[0]  # the plane of a stack of stars or spirals
+        points[index][*line, -columns:] = unit * one.points[:, columns - 1 :: -1]
+        filled[index] += 1
+    if columns == 2:  # The planes are counted in the encoded slab.
+        image = Space(*(np.array([own[0], *other[1:]]) for own, other in zip(encoded, image, strict=True)))
+    return samples, mask, points, image

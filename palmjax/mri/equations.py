@@ -1,0 +1,56 @@
+"""The linear equations of a series of frames, whose unknown has shape ``(frames, sets, *grid)``."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from palmjax.core.types import Shape
+from palmjax.mri.scan import Scan
+from palmjax.ops.algebra.pointwise import Diagonal
+from palmjax.ops.algebra.tight import Tight
+from palmjax.ops.algebra.unitary import Reshape
+from palmjax.ops.base import Operator
+from palmjax.ops.physics.coils import Readouts, Sensitivities, uncentre
+from palmjax.ops.transforms.fourier import FFT
+
+
+def image_shape(scan: Scan) -> Shape:
+    """That of the unknown as a prior sees it: with axes of frames and of sets only if it has several."""
+    counts = len(scan.kspace), 1 if scan.maps is None else scan.maps.shape[1]
+    return (*(n for n in counts if n > 1), *scan.grid)
+
+
+class Equations(NamedTuple):
+    """``sampling(maps · x) = b``. Cartesian samples are kept uncentred, which spares each step two shifts."""
+
+    sampling: Operator
+    maps: Array
+    b: Array
+    density: Array | None
+
+    @classmethod
+    def of(cls, scan: Scan) -> "Equations":
+        maps = jnp.ones((1, 1, 1, *scan.grid), scan.kspace.dtype) if scan.maps is None else scan.maps
+        if scan.points is not None:
+            readouts = Readouts(scan.points, scan.mask, scan.kspace.shape[1], scan.grid)
+            return cls(readouts, maps, scan.kspace, readouts.density)
+        shape, axes = scan.kspace.shape, tuple(range(-len(scan.grid), 0))
+        sampling = Diagonal(jnp.fft.ifftshift(scan.mask, axes)[:, None], shape) @ FFT(shape, axes)
+        return cls(sampling, maps, uncentre(scan.kspace.reshape(-1, *scan.grid)).reshape(shape), None)
+
+    def operator(self, shape: Shape, phase: Array | None = None) -> Operator:
+        """``A``, for an unknown of this shape that lacks the given ``phase``."""
+        coils = Sensitivities(self.maps if phase is None else self.maps * phase[:, :, None], len(self.b))
+        A = self.sampling @ (coils @ Reshape(shape, coils.in_shape))
+        # On a grid, the bound on its norm is all but met whenever the centre of k-space is sampled.
+        return Tight(A) if self.density is None else A
+
+    def zero_filled(self, window: Array | None = None) -> Array:
+        """The adjoint of the samples over their density, under a window in the shape of the mask."""
+        b = self.b if self.density is None else self.b / self.density[:, None]
+        if window is not None:
+            b *= (jnp.fft.ifftshift(window, range(1, window.ndim)) if self.density is None else window)[
+                :, None
+            ]
+        return Sensitivities(self.maps, len(b)).adjoint(self.sampling.adjoint(b))

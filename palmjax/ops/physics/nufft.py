@@ -1,0 +1,199 @@
+"""The Fourier transform at scattered points: the forward model of non-Cartesian MRI and of interferometry.
+
+The image is divided by a kernel's spectrum, padded and transformed, and the kernel then interpolates.
+"""
+
+import math
+from functools import partial, reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from palmjax.core.checks import as_finite, as_scalar, as_shape, is_concrete
+from palmjax.core.compiling import standard_promotion
+from palmjax.core.dtypes import complex_dtype
+from palmjax.core.pytree import static
+from palmjax.core.types import Numbers, PyTree, Shape, ShapeLike
+from palmjax.ops.algebra.pointwise import Identity
+from palmjax.ops.base import Operator
+from palmjax.ops.transforms.gridding import Kernel, interpolate, spread
+
+_FINEST_TOL = 1e-13
+_DENSITY_TOL = 1e-2
+
+
+class _Plan(NamedTuple):
+    shape: Shape
+    grid: Shape
+    kernel: Kernel
+
+    @classmethod
+    def meeting(cls, shape: Shape, tol: float) -> "_Plan":
+        """A coarse grid needs a wider kernel, and magnifies rounding, so it serves only loose tolerances."""
+        from scipy.fft import next_fast_len
+
+        oversampling, factor = (1.25, 1.5) if tol >= 1e-3 else (2.0, 3.4)
+        decay = math.pi * math.sqrt(1 - 1 / oversampling)  # of the error, for each cell of width
+        width = max(math.ceil(math.log(factor * math.sqrt(len(shape)) / tol) / decay), 3)
+        grid = tuple(next_fast_len(max(math.ceil(oversampling * n), width), real=True) for n in shape)
+        return cls(shape, grid, Kernel.optimal(width, oversampling))
+
+    def along(self, axis: int, values: np.ndarray, like: Array) -> Array:
+        """``values`` for one axis of the image, to broadcast against a stack of images."""
+        shape = [-1 if a == axis else 1 for a in range(-1, len(self.shape))]
+        return jnp.asarray(values.reshape(shape), like.real.dtype)
+
+    def pixels(self, axis: int) -> np.ndarray:
+        return np.arange(self.shape[axis]) - self.shape[axis] // 2
+
+    def deapodise(self, images: Array) -> Array:
+        for axis, (n, cells) in enumerate(zip(self.shape, self.grid, strict=True)):
+            images *= self.along(axis, 1 / (self.kernel.spectrum(self.pixels(axis) / cells) * n**0.5), images)
+        return images
+
+    def places(self, points: Array) -> Array:
+        return points * jnp.asarray([np.divide(self.grid, self.shape)], points.dtype)
+
+    def ramp(self, axis: int, like: Array) -> Array:
+        """The factor on the image that differentiates its transform along an axis."""
+        return -2j * np.pi * self.along(axis, self.pixels(axis) / self.shape[axis], like)
+
+
+def _as_channels(stack: Array) -> Array:
+    return jnp.moveaxis(jnp.concatenate([stack.real, stack.imag]), 0, -1)
+
+
+def _as_stack(channels: Array) -> Array:
+    return lax.complex(*jnp.split(jnp.moveaxis(channels, -1, 0), 2))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _forward(plan: _Plan, images: Array, points: Array) -> Array:
+    """From ``(stack, *shape)`` to ``(stack, points)``."""
+    images, axes = plan.deapodise(images), tuple(range(1, images.ndim))
+    images = jnp.pad(images, [(0, 0), *((0, g - n) for n, g in zip(plan.shape, plan.grid, strict=True))])
+    spectra = jnp.fft.fftn(jnp.roll(images, [-(n // 2) for n in plan.shape], axes), axes=axes)
+    return _as_stack(interpolate(plan.kernel, _as_channels(spectra), plan.places(points)))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _adjoint(plan: _Plan, samples: Array, points: Array) -> Array:
+    spectra = _as_stack(spread(plan.kernel, _as_channels(samples), plan.places(points), plan.grid))
+    axes = tuple(range(1, spectra.ndim))
+    images = jnp.roll(jnp.fft.ifftn(spectra, axes=axes), [n // 2 for n in plan.shape], axes)
+    return plan.deapodise(images[:, *map(slice, plan.shape)] * math.prod(plan.grid))
+
+
+# The slope in the points is itself a transform, and so as accurate as the values. The kernel's is not.
+
+
+@partial(_forward.defjvp, symbolic_zeros=True)
+@standard_promotion
+def _forward_jvp(plan: _Plan, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    (images, points), (change, moves) = primals, tangents
+    parts = [] if isinstance(change, SymbolicZero) else [_forward(plan, change, points)]
+    for axis in () if isinstance(moves, SymbolicZero) else range(len(plan.shape)):
+        parts.append(moves[None, :, axis] * _forward(plan, plan.ramp(axis, images) * images, points))
+    return _forward(plan, images, points), reduce(jnp.add, parts)
+
+
+@partial(_adjoint.defjvp, symbolic_zeros=True)
+@standard_promotion
+def _adjoint_jvp(plan: _Plan, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    (samples, points), (change, moves) = primals, tangents
+    parts = [] if isinstance(change, SymbolicZero) else [_adjoint(plan, change, points)]
+    for axis in () if isinstance(moves, SymbolicZero) else range(len(plan.shape)):
+        parts.append(-plan.ramp(axis, samples) * _adjoint(plan, moves[None, :, axis] * samples, points))
+    return _adjoint(plan, samples, points), reduce(jnp.add, parts)
+
+
+def check_within(points: np.ndarray, shape: Shape, name: str) -> None:
+    """Refuse points that would wrap round. One cell is allowed, as measured trajectories overshoot."""
+    for axis, (reach, n) in enumerate(zip(np.abs(points).reshape(-1, len(shape)).max(0), shape, strict=True)):
+        if reach > n / 2 + 1:
+            raise ValueError(
+                f"{name} leaves the grid: along axis {axis} it reaches {reach:.4g} cycles per field of view, "
+                f"but {n} pixels hold only ±{n / 2:g}; check its units and the order of its columns, "
+                f"or use at least {2 * math.ceil(reach)} pixels"
+            )
+
+
+class NUFFT(Operator):
+    """``Σ x[r] · exp(−2πi Σ k·r/n) / √size`` at each point ``k``, with ``r`` counted from pixel ``n // 2``.
+
+    On whole-number points that is the centred, orthonormal FFT. The adjoint is exact, memory is linear in the
+    points and pixels, and the points are differentiable. The solver evens out their density by itself.
+
+    Args:
+        points: Of shape ``(..., d)``, in cycles per field of view, so within ``±n/2``; one column for each
+            axis of the image. The output has shape ``points.shape[:-1]``.
+        shape: That of the image, with one to three axes.
+        tol: The relative error, in the 2-norm, for an image of white noise. Single precision reaches 1e-5.
+
+    >>> import numpy as np, palmjax as pj
+    >>> abs(pj.ops.NUFFT([[0.0], [0.5], [1.0]], 4) @ np.ones(4)).round(2).tolist()  # doctest: +ELLIPSIS
+    [2.0, 1.3..., 0.0]
+    """
+
+    points: Array
+    plan: _Plan = static()
+
+    def __init__(self, points: Numbers, shape: ShapeLike, *, tol: float = 1e-4) -> None:
+        shape, points = as_shape(shape), as_finite(points, "points")
+        if len(shape) > 3:
+            raise ValueError(f"shape must have one to three axes, not {shape}; use jax.vmap for a stack")
+        if jnp.iscomplexobj(points):
+            raise TypeError("points must be real; for kx + i·ky, give numpy.stack([k.real, k.imag], -1)")
+        points = points[:, None] if points.ndim == len(shape) == 1 else points
+        if points.ndim < 2 or points.shape[-1] != len(shape) or not points.size:
+            raise ValueError(
+                f"points must have shape (..., {len(shape)}), one column for each axis of an image of shape "
+                f"{shape}, but has shape {points.shape}"
+            )
+        if not is_concrete(tol):
+            raise TypeError("tol fixes the width of the kernel, so it cannot be traced")
+        if not _FINEST_TOL <= as_scalar(tol, "tol").item() * (1 + 1e-6) < 1:
+            raise ValueError(f"tol must lie between {_FINEST_TOL:g} and 1, but got {tol:g}")
+        if is_concrete(points):
+            check_within(np.asarray(points), shape, "points")
+        plan = _Plan.meeting(shape, float(tol))
+        self._set(in_shape=shape, out_shape=points.shape[:-1], points=points, plan=plan)
+
+    def _stacked(self, count: int) -> "NUFFT":
+        """The transform of each of a stack of images. It is several times faster than ``vmap``."""
+        return self.replace(in_shape=(count, *self.in_shape), out_shape=(count, *self.out_shape))
+
+    def _operands(self, values: Array) -> tuple[Array, Array]:
+        points = self.points.reshape(-1, len(self.plan.shape))
+        dtype = jnp.result_type(values, points)
+        return values.astype(complex_dtype(dtype)), points.astype(jnp.finfo(dtype).dtype)
+
+    def apply(self, x: Array) -> Array:
+        x, points = self._operands(x)
+        return _forward(self.plan, x.reshape(-1, *self.plan.shape), points).reshape(self.out_shape)
+
+    def adjoint(self, y: Array) -> Array:
+        y, points = self._operands(y)
+        return _adjoint(self.plan, y.reshape(-1, len(points)), points).reshape(self.in_shape)
+
+    def _density(self, used: Array | float = 1.0) -> Array:
+        """``Σⱼ |⟨aᵢ, aⱼ⟩|²`` for each row ``aᵢ``: how many ``used`` samples say what that one does.
+
+        Its inverse is the best diagonal preconditioner (Ong, Uecker and Lustig, IEEE Transactions on Medical
+        Imaging 39, 2020). It is the transform of the point-spread function under a triangular window.
+        """
+        ones, points = self._operands((jnp.ones_like(self.points[..., 0]) * used).reshape(1, -1))
+        plan = _Plan.meeting(tuple(2 * n for n in self.plan.shape), _DENSITY_TOL)
+        spread_function = _adjoint(plan, ones, 2 * points)
+        for axis, n in enumerate(self.plan.shape):
+            spread_function *= plan.along(axis, 2 - 2 * np.abs(plan.pixels(axis)) / n, points)
+        return jnp.maximum(_forward(plan, spread_function, 2 * points).real, 1).reshape(
+            self.points.shape[:-1]
+        )
+
+    def whitening(self) -> tuple[Operator, Numbers]:
+        return Identity(self.out_shape), lax.rsqrt(lax.stop_gradient(self)._density())

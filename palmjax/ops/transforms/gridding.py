@@ -1,0 +1,104 @@
+"""Interpolation from a periodic grid to scattered points, and its adjoint, with a Kaiser–Bessel kernel.
+
+The grid keeps its channels, such as coils and the two parts of a complex number, on the last axis. A point
+then reads whole runs of memory, and its weights serve every channel. The weights are computed anew for each
+chunk of points, since storing them would take more memory than the data.
+"""
+
+import math
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from palmjax.core.blocks import materialise
+from palmjax.core.types import Shape
+
+_CHUNK_ENTRIES = 2**18  # in the windows of one chunk of points, which then stay in a CPU's cache
+
+
+class Kernel(NamedTuple):
+    """``I₀(β·√(1 − z²)) / I₀(β)``, where ``z`` runs from −1 to 1 across ``width`` cells."""
+
+    width: int
+    beta: float
+
+    @classmethod
+    def optimal(cls, width: int, oversampling: float) -> "Kernel":
+        """With the β of Beatty, Nishimura and Pauly (IEEE Transactions on Medical Imaging 24, 2005)."""
+        return cls(width, math.pi * math.sqrt((width * (1 - 0.5 / oversampling)) ** 2 - 0.8))
+
+    def __call__(self, cells: Array) -> Array:
+        """By the power series of ``I₀``, whose terms are all positive."""
+        terms = np.cumprod([1 / np.i0(self.beta), *((self.beta / 2 / np.arange(1, 60)) ** 2)])
+        terms = terms[: np.flatnonzero(terms > jnp.finfo(cells.dtype).eps / 10)[-1] + 1]
+        inside = 1 - (cells * (2 / self.width)) ** 2
+        return reduce(lambda total, term: total * inside + term, terms[::-1].tolist(), jnp.zeros_like(cells))
+
+    def spectrum(self, frequencies: np.ndarray) -> np.ndarray:
+        """Its Fourier transform, at frequencies in cycles per cell."""
+        root = np.emath.sqrt(self.beta**2 - (np.pi * self.width * frequencies) ** 2)
+        return self.width * np.sinc(1j * root / np.pi).real / np.i0(self.beta)
+
+
+def _windows(kernel: Kernel, places: Array, grid: Shape) -> tuple[Array, list[Array]]:
+    """The first cell of each point's window, and its weights along each axis."""
+    first = jnp.ceil(places - kernel.width / 2)
+    offsets = jnp.arange(kernel.width, dtype=places.dtype)[None, None]
+    weights = materialise(kernel((first - places)[..., None] + offsets))
+    return first.astype(jnp.int32) % np.array([grid], np.int32), [
+        weights[:, axis] for axis in range(len(grid))
+    ]
+
+
+def _in_chunks(rows: Array, window: int) -> Array:
+    """``rows`` along a new first axis of chunks, the last of which is filled with zeros."""
+    chunks = math.ceil(len(rows) / max(_CHUNK_ENTRIES // window, 1))
+    length = math.ceil(len(rows) / chunks)
+    return jnp.pad(rows, ((0, chunks * length - len(rows)), (0, 0))).reshape(chunks, length, -1)
+
+
+def interpolate(kernel: Kernel, values: Array, places: Array) -> Array:
+    """From real ``values`` of shape ``(*grid, channels)`` to ``(points, channels)``.
+
+    ``places`` has shape ``(points, len(grid))``, and counts cells.
+    """
+    grid, dims = values.shape[:-1], tuple(range(values.ndim - 1))
+    window = (kernel.width,) * len(grid) + values.shape[-1:]
+    numbers = lax.GatherDimensionNumbers(tuple(range(1, values.ndim + 1)), (), dims)
+
+    # The grid is carried, so that the transpose of the loop adds to it in place.
+    def chunk(wrapped: Array, places: Array) -> tuple[Array, Array]:
+        first, weights = _windows(kernel, places, grid)
+        near = lax.optimization_barrier(lax.gather(wrapped, first, numbers, window, mode="promise_in_bounds"))
+        for along in weights:
+            along = along.reshape(along.shape + (1,) * (near.ndim - 2))
+            near = reduce(jnp.add, (near[:, tap] * along[:, tap] for tap in range(kernel.width)))
+        return wrapped, near
+
+    wrapped = jnp.pad(values, [(0, kernel.width - 1)] * len(grid) + [(0, 0)], mode="wrap")
+    _, samples = lax.scan(chunk, wrapped, _in_chunks(places, math.prod(window)))
+    return samples.reshape(-1, window[-1])[: len(places)]
+
+
+def spread(kernel: Kernel, samples: Array, places: Array, grid: Shape) -> Array:
+    """The adjoint of `interpolate`."""
+    channels, dims = samples.shape[-1], tuple(range(len(grid)))
+    numbers = lax.ScatterDimensionNumbers(tuple(range(1, len(grid) + 2)), (), dims)
+
+    def chunk(wrapped: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
+        near, places = part
+        first, weights = _windows(kernel, places, grid)
+        for along in reversed(weights):
+            near = near[:, None] * along.reshape(along.shape + (1,) * (near.ndim - 1))
+        return lax.scatter_add(wrapped, first, near, numbers, mode="promise_in_bounds"), None
+
+    window = kernel.width ** len(grid) * channels
+    empty = jnp.zeros((*(n + kernel.width - 1 for n in grid), channels), samples.dtype)
+    values, _ = lax.scan(chunk, empty, (_in_chunks(samples, window), _in_chunks(places, window)))
+    for axis, n in enumerate(grid):
+        before = (slice(None),) * axis
+        values = values.at[*before, : kernel.width - 1].add(values[*before, n:])
+    return values[tuple(map(slice, grid))]
