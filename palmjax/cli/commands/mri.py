@@ -28,6 +28,12 @@ EXAMPLES = options.examples(
     "palmjax mri scan.mat:kdata -o image.mat --axes xyct",
 )
 
+PriorName = Literal[
+    "tv", "wavelet", "time", "lowrank", "tv+wavelet", "tv+time", "tv+lowrank", "wavelet+time",
+    "wavelet+lowrank", "time+lowrank", "tv+wavelet+time", "tv+wavelet+lowrank", "tv+time+lowrank",
+    "wavelet+time+lowrank", "tv+wavelet+time+lowrank",
+]  # fmt: skip
+
 
 class Command(TyperCommand):
     """Lets ``--shape`` take two numbers or three, as the parser has no option of variable length."""
@@ -113,10 +119,10 @@ def mri(
         typer.Option(min=1, metavar="N", help="Compress to so many virtual coils."),
     ] = None,
     prior: Annotated[
-        str | None,
+        PriorName | None,
         typer.Option(
             metavar="NAME",
-            help="tv, wavelet, and across frames time or lowrank; or several joined by +. "
+            help="tv, wavelet, and across frames time or lowrank; or several, in that order, joined by +. "
             "The default is tv, or tv+time for frames.",
         ),
     ] = None,
@@ -165,7 +171,7 @@ def mri(
         try:
             recipe = Recipe.checked(prior, mu or "auto", nonneg, net, tol, max_iter, given, coils, sets)
         except ValueError as error:
-            raise UsageError(str(error).replace(", or a palmjax.Prior", "")) from None
+            raise UsageError(str(error)) from None
         request = kspace.Request(source, maps, mask, trajectory, axes, sizes, units, not uncentred)
         scan = kspace.load(request, recipe, terminal)
         if noise is None and scan.raw is not None and scan.raw.noise is not None:
