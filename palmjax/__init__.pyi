@@ -28,6 +28,7 @@ from .recovery.solve import solve as solve
 from .solver.solution import ConvergenceWarning as ConvergenceWarning
 from .solver.solution import Solution as Solution
 from .solver.solution import Status as Status
+from .training.sampling import learn_sampling as learn_sampling
 from .training.signals import train as train
 from .tuning.report import ModelWarning as ModelWarning
 from .unrolled.network import Unrolled as Unrolled

@@ -58,12 +58,12 @@ def main() -> None:
         )
     for spokes in (2000, 4000) if "memory" in arguments.only else ():
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            peak, quality, seconds = pool.apply(simulated.volume, (spokes,))
+            peak = pool.apply(simulated.volume, (spokes,))
         rows.append(
             {
                 "scan": f"128³, {spokes} spokes",
                 "method": "palmjax",
-                "score": f"{peak:.2f} GiB, {quality:.1f} dB, {seconds:.0f} s",
+                "score": f"{peak:.2f} GiB",
             }
         )
     report.table(arguments.output / "scanner.md", rows)

@@ -1,7 +1,7 @@
 """A beating phantom, and a volume whose memory is measured. Their samples come from FINUFFT."""
 
 import resource
-import time
+import warnings
 from typing import Any
 
 import finufft
@@ -86,8 +86,8 @@ def beating(peer: bool) -> Scores:
             yield name, _psnr(images, truth, rescale=True), images[FRAMES // 2]
 
 
-def volume(spokes: int) -> tuple[float, float, float]:
-    """For a fresh process: its peak memory in GiB, the PSNR, and the seconds, on a 128³ radial scan."""
+def volume(spokes: int) -> float:
+    """The peak memory of a fresh process on a 128³ radial scan, in GiB. More steps would need no more."""
     z, y, x = np.indices((SIZE,) * 3, np.float32) / (SIZE / 2) - 1
     truth = _heart(y / np.sqrt(np.maximum(1 - z**2 / 0.7, 1e-6)), x, 0) * (z**2 < 0.7)
     height, turn = (np.arange(spokes) + 0.5) / spokes, np.pi * (3 - 5**0.5) * np.arange(spokes)
@@ -99,10 +99,6 @@ def volume(spokes: int) -> tuple[float, float, float]:
         SIZE,
         np.random.default_rng(0),
     )
-    start = time.perf_counter()
-    image = np.asarray(pj.mri.reconstruct(data, trajectory=points))
-    return (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
-        _psnr(image, truth),
-        time.perf_counter() - start,
-    )
+    with warnings.catch_warnings(action="ignore", category=pj.ConvergenceWarning):
+        pj.mri.reconstruct(data, trajectory=points, max_iter=10).block_until_ready()
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20

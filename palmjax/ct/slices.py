@@ -11,18 +11,24 @@ from jax.tree_util import Partial
 from palmjax.core.types import Numbers, PyTree
 from palmjax.ct.correction import Sinograms
 from palmjax.fits.squares import Squares
-from palmjax.imaging.reconstruct import Recovery, recover
+from palmjax.imaging.learned import network_for
+from palmjax.imaging.reconstruct import Recovery, recover, recover_with
 from palmjax.ops.base import Operator
 from palmjax.parallel.mapping import spread
 from palmjax.parallel.placement import Devices, fetch, replicate
 from palmjax.parallel.processes import from_all
 from palmjax.problem.measurements import Measurements
+from palmjax.unrolled.network import Unrolled
 
 
-def _one(A: Operator, options: Mapping[str, PyTree], mu: Numbers, sinogram: Array, sound: Array) -> Recovery:
-    """Attenuation is never negative."""
+def _one(
+    A: Operator, options: Mapping[str, PyTree], method: Numbers | Unrolled, sinogram: Array, sound: Array
+) -> Recovery:
+    """By a network, or by total variation at a μ. Attenuation is never negative."""
     m = Measurements(A, sinogram, bounds=(0, None), fit=Squares(sound))
-    return recover(m, mu=mu, **options)
+    if isinstance(method, Unrolled):
+        return recover_with(method, m, validate=options.get("validate", False))
+    return recover(m, mu=method, **options)
 
 
 def reconstruct_slices(
@@ -31,6 +37,7 @@ def reconstruct_slices(
     mu: float | None,
     devices: Devices,
     advance: Callable[[int], None],
+    model: str | Unrolled | None = None,
     **limits: float,
 ) -> tuple[np.ndarray, Recovery]:
     """The slices; and how the one that attenuates most fared, which chooses μ for all.
@@ -39,18 +46,19 @@ def reconstruct_slices(
     make the same call, and gets the whole result.
     """
     first = int(np.argmax(sinograms.values.sum((1, 2))))
-    leading = fetch(_one(A, limits | {"validate": True}, mu or "auto", *(each[first] for each in sinograms)))
+    net = None if model is None else network_for(model, Measurements(A, sinograms.values[first]))
+    leading = fetch(
+        _one(A, limits | {"validate": True}, net or mu or "auto", *(each[first] for each in sinograms))
+    )
     slices = np.empty((len(sinograms.values), *A.in_shape), leading.image.dtype)
     slices[first], converged = leading.image, bool(leading.report.converged)
     advance(1)
+    agreed = leading.report.mu
     # Processes on unlike processors may round differently, and must not go on with different values.
-    agreed = (
-        from_all(float(leading.report.mu))[0]
-        if len(devices) > jax.local_device_count()
-        else leading.report.mu
-    )
+    if net is None and len(devices) > jax.local_device_count():
+        agreed = from_all(float(agreed))[0]
     others = np.delete(np.arange(len(slices)), first)
-    solve = replicate(Partial(partial(_with_limits, limits), A, np.float32(agreed)), devices)
+    solve = replicate(Partial(partial(_with_limits, limits), A, net or np.float32(agreed)), devices)
     for start in range(0, len(others), len(devices)):
         chosen = np.resize(others[start : start + len(devices)], len(devices))
         slices[chosen], done = fetch(spread(solve, tuple(each[chosen] for each in sinograms), devices))

@@ -1,12 +1,22 @@
-"""Reconstruction by a network: the one that ships with the package, or the user's own."""
+"""Reconstruction by a network: one that ships with the package, or the user's own."""
+
+from collections.abc import Hashable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from palmjax.core.blocks import root_mean_square
+from palmjax.core.closures import user_code_key
+from palmjax.core.compiling import compiled
 from palmjax.files.models.networks import shipped_model
+from palmjax.fits.poisson import Poisson
+from palmjax.fits.squares import Squares
 from palmjax.ops.algebra.pointwise import Real
+from palmjax.ops.algebra.rows import Centring, WeightedRows
+from palmjax.ops.base import Operator
 from palmjax.problem.measurements import Measurements
+from palmjax.tuning.splits import held_out_parts, relative_error
 from palmjax.unrolled.network import Unrolled
 
 
@@ -18,8 +28,10 @@ def _ratio_and_scheme(m: Measurements) -> tuple[float, str | None]:
     return m.ratio, m.scheme
 
 
-def reconstruct_with(model: str | Unrolled, m: Measurements) -> Array:
-    """The image as a network sees it, within the bounds of the measurements.
+def network_for(model: str | Unrolled, m: Measurements) -> Unrolled:
+    """The network that ``model`` means for these measurements, with its scope checked and lifted.
+
+    ``"natural"`` is that specialist for the sensing that it was trained on, and otherwise ``"general"``.
 
     Raises:
         ValueError: If the network was trained for another scheme or ratio.
@@ -27,11 +39,64 @@ def reconstruct_with(model: str | Unrolled, m: Measurements) -> Array:
     net = shipped_model(model) if isinstance(model, str) else model
     if not isinstance(net, Unrolled):
         raise TypeError(f"model must be 'natural' or an Unrolled network, not {type(model).__name__}")
-    A = m.operator
-    if net.scope is not None:
-        net.scope.check(*_ratio_and_scheme(m))
-        net = net.replace(scope=None)
-    image = net(A @ Real(m.shape) if jnp.iscomplexobj(m.b) else A, m.b)
+    if net.scope is None:
+        return net
+    is_plain = m.scheme is not None and m.fit is None
+    if isinstance(model, str) and not (is_plain and net.scope.covers(*_ratio_and_scheme(m))):
+        return shipped_model("general").replace(scope=None)
+    net.scope.check(*_ratio_and_scheme(m))
+    return net.replace(scope=None)
+
+
+def equations_for(net: Unrolled, m: Measurements, used: Array | None = None) -> tuple[Operator, Array]:
+    """``A`` and ``b`` for the ``used`` rows, with white noise as far as the fit tells how.
+
+    Only a network for any instrument has met the operators that result; another sees the data as it is.
+    """
+    A, b, weights = m.operator @ Real(m.shape) if jnp.iscomplexobj(m.b) else m.operator, m.b, used
+    fit = m.fit if net.is_general else None
+    if isinstance(fit, Poisson):  # Weights from the counts themselves would bias low ones.
+        b = b - fit.background
+    elif isinstance(fit, Squares):
+        if fit.weights is not None:
+            weights = jnp.sqrt(fit.weights / fit.weights.max()) * (1 if used is None else used)
+    elif fit is not None and not fit.is_constraint:
+        raise ValueError(
+            f"a network takes Gaussian or Poisson noise, not {type(fit).__name__}; leave out the model"
+        )
+    if weights is not None:
+        A = WeightedRows(A, weights.astype(b.real.dtype))
+        b = jnp.where(A.weights > 0, A.weights * b, 0)
+    if isinstance(fit, Squares) and fit.offset:
+        centring = Centring(b.shape, b.shape, None if weights is None else jnp.broadcast_to(weights, b.shape))
+        A, b = centring @ A, centring.apply(b)
+    return A, b
+
+
+def _estimate(net: Unrolled, m: Measurements, used: Array | None = None) -> Array:
+    image = net(*equations_for(net, m, used))
     if m.bounds is None:
         return image
     return jnp.clip(image, *(jnp.broadcast_to(bound, m.shape).astype(image.dtype) for bound in m.bounds))
+
+
+def reconstruct_with(model: str | Unrolled, m: Measurements) -> Array:
+    """The image as a network sees it, within the bounds of the measurements."""
+    return _estimate(network_for(model, m), m)
+
+
+def held_out_error(net: Unrolled, m: Measurements) -> tuple[Array, Array]:
+    """The report's ``holdout`` and ``noise``, on the same held-out measurements as for total variation."""
+    return _held_out_error(net, m, code=user_code_key(_estimate, net, m))
+
+
+@compiled("code")
+def _held_out_error(net: Unrolled, m: Measurements, *, code: Hashable) -> tuple[Array, Array]:
+    misfit, parts = (m.fit or Squares()).misfit(m.b), held_out_parts(m.b)
+
+    def errors(held: Array) -> Array:
+        r = m.b - m.operator.apply(_estimate(net, m, ~held))
+        return jnp.stack([misfit.typical_error(r, rows) for rows in (held, ~held)])
+
+    error, residual = map(root_mean_square, lax.map(errors, parts).T)
+    return relative_error(error, misfit, m.b, parts), jnp.sqrt(error) * jnp.sqrt(residual)

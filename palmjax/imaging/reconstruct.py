@@ -31,7 +31,7 @@ from palmjax.tuning.photographs import (
     least_mu,
     solve_by_pilot,
 )
-from palmjax.tuning.report import ModelWarning, Report, mismatch
+from palmjax.tuning.report import ModelWarning, Report, mismatch, outdone
 from palmjax.tuning.splits import FEWEST_ROWS
 
 if TYPE_CHECKING:
@@ -52,6 +52,8 @@ class Recovery(NamedTuple):
     """Whether it suggests ``impulses=True``."""
     column_major: Array
     """Whether the operator seems to take the pixels in the wrong order."""
+    rival: Array | None = None
+    """For a network, the held-out error of total variation."""
 
 
 def _total_variation(planes: Shape) -> Prior:
@@ -138,6 +140,25 @@ def recover(
     return _recover(m, problem.mu, settings, impulses=bool(impulses), validate=bool(validate))
 
 
+def recover_with(model: "str | Unrolled", m: Measurements, *, validate: bool = False) -> Recovery:
+    """`recover` by a network. To ``validate`` it, total variation is solved too, for its held-out error."""
+    from palmjax.imaging.learned import held_out_error, network_for, reconstruct_with
+
+    _check(m)
+    net, no = network_for(model, m), jnp.asarray(False)
+    image, report = reconstruct_with(net, m), Report(None, ~no, jnp.asarray(net.layers), None, None)
+    if not validate or m.b.size < FEWEST_ROWS:
+        return Recovery(image, report, no, no)
+    # With a fit, total variation chooses μ on the held-out measurements, whatever the operator.
+    (holdout, noise), rival = (
+        held_out_error(net, m),
+        recover(m.replace(fit=m.fit or Squares()), validate=True),
+    )
+    return Recovery(
+        image, report._replace(noise=noise, holdout=holdout), no, rival.column_major, rival.report.holdout
+    )
+
+
 def reconstruct(
     m: Measurements,
     *,
@@ -163,29 +184,26 @@ def reconstruct(
         tol: The bound on the relative duality gap. Tighten it for accurate derivatives.
         max_iter: The most steps in each solve.
         report: Return ``(image, report)``, with the report's ``mu``, ``converged``, ``iterations``,
-            ``noise`` and ``holdout``. At a given μ, that takes one more solve.
+            ``noise`` and ``holdout``. At a given μ, that takes one more solve. A model is then also
+            compared with total variation.
 
     Warns:
         ConvergenceWarning: If, on concrete values, the solve ends without its certificate.
-        ModelWarning: If the image hardly predicts held-out measurements, or the pixels seem out of order.
+        ModelWarning: If the image hardly predicts held-out measurements, a model predicts them worse than
+            total variation, or the pixels seem out of order.
 
     >>> import numpy as np, palmjax as pj
     >>> image = np.kron([[0.2, 0.9], [0.6, 0.1]], np.ones((8, 8)))
     >>> bool(pj.psnr(pj.reconstruct(pj.sense(image, ratio=0.5)), image) > 50)
     True
     """
-    if model is not None:
-        from palmjax.imaging.learned import reconstruct_with
-
-        _check(m)
-        if impulses or not (isinstance(mu, str) and mu == "auto"):
-            raise ValueError("a model chooses its own parameters; give it neither mu nor impulses")
-        if report:
-            raise ValueError("report=True describes total variation; it does not go with a model")
-        return reconstruct_with(model, m)
-    result = image, summary, _, _ = recover(
-        m, mu=mu, impulses=impulses, tol=tol, max_iter=max_iter, validate=report
-    )
+    if model is None:
+        result = recover(m, mu=mu, impulses=impulses, tol=tol, max_iter=max_iter, validate=report)
+    elif impulses or not (isinstance(mu, str) and mu == "auto"):
+        raise ValueError("a model chooses its own parameters; give it neither mu nor impulses")
+    else:
+        result = recover_with(model, m, validate=report)
+    image, summary = result[:2]
     if is_concrete(summary.converged) and not summary.converged:
         message = f"Not converged after {summary.iterations} iterations: raise max_iter, or loosen tol"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -197,5 +215,6 @@ def reconstruct(
 def doubts(result: Recovery) -> str | None:
     """Why a concrete result may be wrong although it converged, if there is a sign of that."""
     is_misordered = is_concrete(result.column_major) and result.column_major
-    causes = mismatch(result.report.holdout), order_hint(result.image.shape) if is_misordered else None
+    holdout, hint = result.report.holdout, order_hint(result.image.shape) if is_misordered else None
+    causes = mismatch(holdout) or outdone(holdout, result.rival), hint
     return "; ".join(filter(None, causes)) or None

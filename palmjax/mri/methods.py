@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from palmjax.core.blocks import safe_divide, squared
 from palmjax.core.checks import array_namespace, is_concrete
@@ -104,10 +104,45 @@ def _network_equations(scan: Scan, *, real: bool) -> tuple[Operator, Array, Arra
     return Tight(encoding(jnp.fft.ifftshift(scan.mask[0]), maps)), equations.b[0], phase if real else None
 
 
+class _FromParts(Operator):
+    """A complex image from its real and imaginary parts, on a last axis."""
+
+    def apply(self, x: Array) -> Array:
+        return lax.complex(x[..., 0].real, x[..., 1].real)
+
+    def adjoint(self, y: Array) -> Array:
+        return jnp.stack([y.real, y.imag], -1)
+
+    def norm_bound(self) -> float:
+        return 1.0
+
+    @property
+    def _is_balanced(self) -> bool:
+        return True
+
+
+@compiled("nonneg")
+def _by_general_network(scan: Scan, net: Unrolled, *, nonneg: bool) -> Array:
+    """It sees the image less its smooth phase, and the imaginary part that remains as a second plane."""
+    equations = Equations.of(scan)
+    phase = smooth_phase(scan, equations)
+    A, parts = equations.operator(scan.grid, phase), _FromParts((*scan.grid, 2), scan.grid)
+    image = (
+        jnp.maximum(net(A, equations.b), 0)
+        if nonneg
+        else parts.apply(net(A @ parts, equations.b)) * phase[0, 0]
+    )
+    return jnp.where((equations.maps != 0).any(2), image[None, None], 0)
+
+
 def by_network(scan: Scan, net: Unrolled, *, nonneg: bool) -> Array:
     """Run a `palmjax.Unrolled` on one frame. One for real images gets the image less its smooth phase."""
-    if scan.points is not None or image_shape(scan) != scan.grid:
-        raise ValueError("a model takes Cartesian k-space and one set of coil maps; use a prior instead")
+    if image_shape(scan) != scan.grid:
+        raise ValueError("a model takes one set of coil maps; use a prior instead")
+    if net.is_general:
+        return _by_general_network(scan, net.replace(scope=None), nonneg=nonneg)
+    if scan.points is not None:
+        raise ValueError("this model takes Cartesian k-space; use 'natural', or a prior")
     real = nonneg or net.prior.needs_real or (net.prox is not None and net.prox.needs_real)
     A, b, phase = _network_equations(scan, real=real)
     if net.scope is not None and (net.scope.kinds or net.scope.highest < 1):

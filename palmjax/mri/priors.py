@@ -12,7 +12,7 @@ from palmjax.priors.sparsity import L1
 from palmjax.priors.total_variation import TV
 
 SPATIAL, TEMPORAL = ("tv", "wavelet"), ("time", "lowrank")
-_BESIDE_TIME = 0.08  # the share of a spatial prior, where a temporal one does most of the work
+_BESIDE_TIME = 0.14  # the share of a spatial prior, where a temporal one does most of the work
 _PATCH = 8
 
 
@@ -31,9 +31,9 @@ def _part(name: str, shape: Shape, space: Shape) -> Prior:
     if name == "tv":
         return TV(axes=space)
     if name == "time":
-        return TV(axes=0)
+        return 1.5 * TV(axes=0)
     if name == "lowrank":
-        return 4.5 * LowRank(0, tuple(_PATCH if axis in space else 1 for axis in range(1, len(shape))))
+        return 6.0 * LowRank(0, tuple(_PATCH if axis in space else 1 for axis in range(1, len(shape))))
     shifts = Shifts(shape, space)
     return 0.7 * L1(
         basis=Wavelet(shifts.out_shape, "db2", levels=3, axes=tuple(a + 1 for a in space)) @ shifts

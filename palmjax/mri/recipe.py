@@ -9,6 +9,7 @@ from jax import Array
 
 from palmjax.core.checks import as_count, as_scalar, is_concrete
 from palmjax.core.types import Numbers
+from palmjax.files.models.networks import shipped_model
 from palmjax.fits.constraints import Exact
 from palmjax.fits.squares import Squares
 from palmjax.mri.equations import image_shape
@@ -45,7 +46,7 @@ class Recipe(NamedTuple):
         prior: str | Prior | None,
         mu: Numbers,
         nonneg: bool,
-        model: Unrolled | None,
+        model: str | Unrolled | None,
         tol: Numbers,
         max_iter: int,
         noise: Any,
@@ -53,10 +54,10 @@ class Recipe(NamedTuple):
         sets: int | None,
     ) -> "Recipe":
         weight = as_mu(mu, Squares())
+        if isinstance(model, str):  # No specialist for random sensing suits k-space.
+            model = shipped_model("general" if model == "natural" else model)
         if not isinstance(model, Unrolled | None):
-            raise TypeError(
-                f"model must be a palmjax.Unrolled, as palmjax.load gives, not {type(model).__name__}"
-            )
+            raise TypeError(f"model must be 'natural' or a palmjax.Unrolled, not {type(model).__name__}")
         if model is not None and (prior is not None or weight is not None):
             raise ValueError("a model takes the place of prior and mu; give only the model, or only those")
         if not isinstance(prior, Prior | None):
@@ -66,7 +67,7 @@ class Recipe(NamedTuple):
                 f"noise must be 'auto', 'white', samples of noise or their covariance, not {noise!r}"
             )
         if noise is None:  # A stated μ belongs to the problem as it was posed.
-            noise = "auto" if weight is None and model is None else "white"
+            noise = "auto" if weight is None and (model is None or model.is_general) else "white"
         count = 1 if sets is None else as_count(sets, "sets")
         coils = None if virtual_coils is None else as_count(virtual_coils, "virtual_coils", least=count)
         limits = as_scalar(tol, "tol"), as_count(max_iter, "max_iter")

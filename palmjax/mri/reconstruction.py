@@ -32,7 +32,7 @@ def reconstruct(
     prior: str | Prior | None = None,
     mu: Numbers = "auto",
     nonneg: bool = False,
-    model: Unrolled | None = None,
+    model: str | Unrolled | None = None,
     tol: Numbers = 1e-2,
     max_iter: int = 3000,
 ) -> Array:
@@ -67,7 +67,7 @@ def reconstruct(
             frames. A `palmjax.Prior` sees the image itself, after any axes of frames and of sets.
         mu: The weight of the prior; ``"auto"`` suits it to the scale and the noise of each slice.
         nonneg: Return a real, non-negative image. Any smooth phase is fitted, and left out.
-        model: A trained network, to run in place of the solver.
+        model: ``"natural"`` or a trained network, to run in place of the solver.
         tol: The bound on the relative duality gap. Images settle long before the gap does.
         max_iter: The most steps for each slice.
 

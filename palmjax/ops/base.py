@@ -98,6 +98,11 @@ class Operator(Pytree):
         return self.orthonormal_rows or self.orthonormal_columns
 
     @property
+    def _row_energies(self) -> Array | float | None:
+        """The diagonal of ``A Aᴴ``, if that is known to be all of it, and its entries are at most 1."""
+        return 1.0 if self.orthonormal_rows else None
+
+    @property
     def _keeps_entries(self) -> bool:
         """Whether it leaves each entry in its place and at its size."""
         return False

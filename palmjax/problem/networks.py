@@ -10,8 +10,10 @@ from palmjax.core.dtypes import HIGHEST
 from palmjax.ops.algebra.matrix import Matrix
 from palmjax.ops.algebra.pointwise import Identity
 from palmjax.ops.algebra.tight import Tight
+from palmjax.ops.algebra.whitening import Whitening
 from palmjax.ops.analysis import safe_norm
 from palmjax.ops.base import Bound, Columns, Operator
+from palmjax.problem.precondition import whiten
 
 
 class _Normalised(Tight):
@@ -48,3 +50,30 @@ def normalise_for_network(A: Operator, dtype: DTypeLike) -> tuple[Operator, Oper
         return _Normalised(Matrix(jnp.matmul(whitening, A.dense, precision=HIGHEST))), Matrix(whitening)
     factor = safe_divide(1, safe_norm(A, dtype), 1)
     return _Normalised(factor * A), factor * Identity(A.out_shape)
+
+
+def condition_for_network(A: Operator, b: Array) -> tuple[Operator, Whitening | None, Array]:
+    """``W A / ‖W A‖`` for the solver's own whitening ``W``, if there is need of one; ``W``; and that norm."""
+    if A._is_balanced:
+        size = 1.0 if A.orthonormal_rows else safe_norm(A, b.dtype)
+        return (
+            A if A._row_energies is not None else A * safe_divide(1, size, 1),
+            None,
+            jnp.asarray(size, b.real.dtype),
+        )
+    W, size = whiten(A, b, A.whitening())
+    return W @ A * safe_divide(1, size, 1), W, size
+
+
+def is_wide_matrix(A: Operator) -> bool:
+    """Whether `normalise_for_network` would treat it differently if it were stored dense."""
+    return len(A.in_shape) == len(A.out_shape) == 1 and A.shape[0] <= A.shape[1] and not A.orthonormal_rows
+
+
+def stored_as(A: Operator, *, dense: bool) -> Operator:
+    """The same map, in the form that a network was trained on: a dense matrix, or any other."""
+    if A.per_column is not None:
+        return Columns(stored_as(A.per_column, dense=dense), A.in_shape[-1])
+    if not is_wide_matrix(A) or dense == (A.dense is not None):
+        return A
+    return Matrix(A.H.to_dense().conj().T) if dense else A @ Identity(A.in_shape)

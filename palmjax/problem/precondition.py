@@ -14,9 +14,10 @@ from palmjax.core.dtypes import with_precision
 from palmjax.core.types import Numbers, Scalar
 from palmjax.fits.misfit import Misfit
 from palmjax.ops.algebra.pointwise import Diagonal
+from palmjax.ops.algebra.rows import Centring
 from palmjax.ops.algebra.whitening import Whitening
 from palmjax.ops.analysis import safe_norm
-from palmjax.ops.base import Bound, Columns, Operator
+from palmjax.ops.base import Columns, Operator
 from palmjax.problem.deflation import deflation
 from palmjax.problem.matrices import precondition_matrix
 from palmjax.problem.whitened import Whitened
@@ -62,19 +63,6 @@ class Preconditioned(NamedTuple):
     columns: Scalar
 
 
-class _Centring(Operator):
-    """Takes away the mean."""
-
-    def apply(self, x: Array) -> Array:
-        return x - x.mean()
-
-    def adjoint(self, y: Array) -> Array:
-        return y - y.mean()
-
-    def norm_bound(self) -> Bound:
-        return 1.0
-
-
 def _norm(A: Operator, b: Array) -> Array:
     """The bound on ``‖A‖`` if the data shows it to be tight, as in MRI, or else an estimate."""
     bound = A.norm_bound()
@@ -110,7 +98,7 @@ def precondition(
         A._is_balanced or scaled.rotation is not None or scaled.norm is not None,
     )
     if misfit.ignores_offset:  # the step would otherwise have to find the offset, which is slow
-        A, b = _Centring(A.out_shape, A.out_shape) @ A, b - b.mean()
+        A, b = Centring(A.out_shape, A.out_shape) @ A, b - b.mean()
     if rows and not is_balanced:
         W, size = whiten(A, b, offered)
         if W.basis._only_reshapes and misfit.stretches_by_entry and not misfit.ignores_offset:

@@ -1,7 +1,7 @@
-"""Training a network on photographs, for every ratio and for both scrambled and block sensing."""
+"""Training a network on photographs, with a new operator for every patch."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,13 +14,13 @@ from palmjax.core.blocks import safe_divide
 from palmjax.core.checks import as_count
 from palmjax.core.types import Numbers
 from palmjax.files.models.checkpoints import Checkpoint
+from palmjax.training import mixture, patches
 from palmjax.training.history import History
-from palmjax.training.loop import Dataset, fit
+from palmjax.training.loop import Batch, Dataset, fit
 from palmjax.training.optimizer import default_optimizer
-from palmjax.training.patches import batches
 from palmjax.training.progress import OnStep
 from palmjax.unrolled.network import Unrolled
-from palmjax.unrolled.scope import Scope
+from palmjax.unrolled.scope import ANY, Scope
 
 SCHEMES = ("scrambled", "block")
 RATIOS = (0.05, 0.5)
@@ -68,6 +68,7 @@ def train_on_images(
     steps: int,
     ratios: tuple[float, float] = RATIOS,
     batch_size: int = 4,
+    side: int = patches.SIDE,
     optimizer: optax.GradientTransformation | None = None,
     seed: int = 0,
     checkpoint: Checkpoint | None = None,
@@ -75,13 +76,17 @@ def train_on_images(
 ) -> tuple[Unrolled, History]:
     """Train on patches of grey or colour images, each with a new operator and a ratio within ``ratios``.
 
-    The other arguments are those of `palmjax.train`.
+    A prox that suits any instrument meets all kinds, on patches of the given ``side``; any other meets
+    scrambled and block sensing. The other arguments are those of `palmjax.train`.
     """
     steps, batch_size = as_count(steps, "steps"), as_count(batch_size, "batch_size")
     if not 0 < ratios[0] <= ratios[1] <= 1:
         raise ValueError(f"ratios must be (lowest, highest), within (0, 1], but got {ratios}")
     training, held_out = _split(images, as_count(seed, "seed", least=0))
+    batches: Callable[..., Iterator[Batch]] = (
+        partial(mixture.batches, side=side) if net.is_general else patches.batches
+    )
     validation = list(itertools.islice(batches(held_out, ratios, batch_size, seed), VALIDATION_BATCHES))
     dataset = Dataset(partial(batches, training, ratios, batch_size, seed), validation, image_loss)
     net, history = fit(net, dataset, steps, optimizer or default_optimizer(net, steps), checkpoint, progress)
-    return net.replace(scope=Scope(*ratios, SCHEMES)), history
+    return net.replace(scope=ANY if net.is_general else Scope(*ratios, SCHEMES)), history

@@ -7,7 +7,7 @@ loop on the same stream of batches.
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ from palmjax.parallel.processes import check_agreement
 from palmjax.training.history import History
 from palmjax.training.progress import OnStep, reporting
 from palmjax.unrolled.network import Unrolled
+from palmjax.unrolled.proxes import LearnedProx
 
 Loss = Callable[[Array, Array], Array]
 """From a batch of estimates and the batch of true signals to one number."""
@@ -44,13 +45,27 @@ class TrainingWarning(UserWarning):
     """Training stopped early, or did not improve the network."""
 
 
+class Trainable(Protocol):
+    """What the loop needs of an `Unrolled` network."""
+
+    def __call__(self, A: Operator, b: PyTree, /) -> Array: ...
+    def parameters(self) -> dict[str, PyTree]: ...
+    def with_parameters(self, parameters: dict[str, PyTree], /) -> "Trainable": ...
+    def schedules(self) -> dict[str, Array]: ...
+
+
+Model = TypeVar("Model", bound=Trainable)
+
+
 class Batch(Pytree):
     """Signals along the first axis, and their measurements by one ``A``, or by a stack with one for each."""
 
     A: Operator
-    b: Array
+    b: PyTree
     x: Array
     stacked: bool = static(default=False)
+    scored: Operator | None = None
+    """If there are no clean signals: what predicts ``x``, which then holds other measurements of them."""
 
 
 class Dataset(NamedTuple):
@@ -63,10 +78,18 @@ class Dataset(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _batch_loss(loss: Keyed, devices: Devices, net: Unrolled, batch: Batch) -> Array:
+def _batch_loss(loss: Keyed, devices: Devices, net: Trainable, batch: Batch) -> Array:
     """The loss sees the whole batch, so it need not be a mean, and the number of devices cannot change it."""
     shared, items = ((), (batch.A, batch.b)) if batch.stacked else ((batch.A,), (batch.b,))
-    return loss.value(spread(Partial(Unrolled.__call__, net, *shared), items, devices), batch.x)
+    estimates = spread(Partial(type(net).__call__, net, *shared), items, devices)
+    return loss.value(estimates if batch.scored is None else jax.vmap(batch.scored.apply)(estimates), batch.x)
+
+
+def _for_training(net: Trainable) -> Trainable:
+    def is_prox(node: object) -> bool:
+        return isinstance(node, LearnedProx)
+
+    return jax.tree.map(lambda node: node.for_training() if is_prox(node) else node, net, is_leaf=is_prox)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -74,7 +97,7 @@ def _update(
     loss: Keyed,
     devices: Devices,
     optimizer: optax.GradientTransformation,
-    net: Unrolled,
+    net: Trainable,
     parameters: PyTree,
     state: PyTree,
     batch: Batch,
@@ -82,7 +105,7 @@ def _update(
     """One step of the optimiser; or, if anything is not finite, none, and a loss of NaN."""
 
     def objective(parameters: PyTree) -> Array:
-        return _batch_loss(loss, devices, net.with_parameters(parameters), batch)
+        return _batch_loss(loss, devices, _for_training(net.with_parameters(parameters)), batch)
 
     value, gradient = jax.value_and_grad(objective)(parameters)
     gradient = jax.tree.map(jnp.conj, gradient)
@@ -95,32 +118,34 @@ def _update(
     return select(finite, (new, new_state, value), (parameters, state, jnp.full_like(value, jnp.nan)))
 
 
-def _code_key(loss: Loss, net: Unrolled, batch: Batch) -> Hashable:
+def _code_key(loss: Loss, net: Trainable, batch: Batch) -> Hashable:
     """Changes with whatever the loss, or the user's own parts of the network or the operator, close over."""
     A, b = jax.tree.map(lambda leaf: leaf[0], (batch.A if batch.stacked else None, batch.b))
-    network = user_code_key(Unrolled.__call__, net, A or batch.A, b)
+    network = user_code_key(type(net).__call__, net, A or batch.A, b)
     return network, program_key(loss, batch.x, batch.x)
 
 
 @standard_promotion
 def fit(
-    net: Unrolled,
+    net: Model,
     dataset: Dataset,
     steps: int,
     optimizer: optax.GradientTransformation,
     checkpoint: Checkpoint | None = None,
     progress: bool | OnStep | None = None,
-) -> tuple[Unrolled, History]:
+) -> tuple[Model, History]:
     """Take ``steps`` steps, or those that the checkpoint lacks, and return the best network."""
-    net = net.replace(scope=None)
+    net = net.replace(scope=None, orthonormalises=None) if isinstance(net, Unrolled) else net
     start = net.parameters()
     if not jax.tree.leaves(start):
-        raise ValueError(f"the network has nothing to learn: {', '.join(net.frozen)} are all frozen")
+        raise ValueError(
+            f"the network has nothing to learn: {', '.join(getattr(net, 'frozen', ()))} are all frozen"
+        )
 
     identity = fingerprint(start, [(batch.x, batch.b) for batch in dataset.validation])
     check_agreement(identity | {"number of steps": steps})
     run = Snapshot(start, optimizer.init(start), start, [], [0], [])
-    run = run if checkpoint is None else checkpoint.restore(run, identity)
+    run = run if checkpoint is None else checkpoint.restore(run, identity, steps)
     devices = all_devices()
     loss = Keyed((dataset.loss, _code_key(dataset.loss, net, dataset.validation[0])), dataset.loss)
     net, parameters, state = replicate((net, run.parameters, run.state), devices)

@@ -6,7 +6,8 @@ import jax
 import optax
 from jax import Array
 
-from palmjax.unrolled.denoiser import KERNELS, Denoiser
+from palmjax.unrolled.denoiser import Denoiser
+from palmjax.unrolled.multiscale import Multiscale
 from palmjax.unrolled.network import Unrolled
 from palmjax.unrolled.proxes import Threshold
 
@@ -17,7 +18,9 @@ FALL = 0.6
 """The share of the run over which the learning rates fall."""
 
 
-def default_optimizer(net: Unrolled, steps: int, speed: float | None = None) -> optax.GradientTransformation:
+def default_optimizer(
+    net: Unrolled, steps: int, speed: float | None = None, *, with_operator: bool = False
+) -> optax.GradientTransformation:
     """Clipping, then Muon for convolution kernels and Adam for the rest.
 
     Each learning rate, times ``speed``, warms up, holds, and falls in a straight line to zero.
@@ -29,7 +32,7 @@ def default_optimizer(net: Unrolled, steps: int, speed: float | None = None) -> 
         rising = optax.linear_schedule(factor * peak / (warm_up + 1), factor * peak, warm_up + 1)
         return optax.join_schedules([rising, optax.linear_schedule(factor * peak, 0.0, fall)], [steps - fall])
 
-    if not isinstance(net.prox, Denoiser):
+    if not isinstance(net.prox, Denoiser | Multiscale):
         prox_rate = 0.02 if isinstance(net.prox, Threshold) else 1e-3
         groups = {"prox": optax.adam(rate(prox_rate)), "rest": optax.adam(rate(0.02))}
     else:
@@ -46,10 +49,12 @@ def default_optimizer(net: Unrolled, steps: int, speed: float | None = None) -> 
         adam = optax.adam(rate(4e-3 * slowdown))
         groups = {"kernels": muon, "prox": adam, "rest": adam}
 
-    def group(path: tuple[jax.tree_util.DictKey, ...], _: Array) -> str:
+    def group(path: tuple[jax.tree_util.DictKey, ...], weights: Array) -> str:
         if path[0].key != "prox":
-            return "rest"
-        return "kernels" if getattr(path[-1], "key", None) in KERNELS else "prox"
+            return "operator" if path[0].key == "operator" else "rest"
+        return "kernels" if "kernels" in groups and weights.ndim == 5 else "prox"
 
+    # The patterns are new even if the network is not.
+    groups |= {"operator": optax.adam(rate(0.03 / factor))} if with_operator else {}
     by_group = optax.partition(groups, lambda parameters: jax.tree.map_with_path(group, parameters))
     return optax.chain(optax.clip_by_global_norm(CLIP), by_group)

@@ -61,14 +61,14 @@ def _as_batch(A: Masked, noise: Array, patches: Array) -> Batch:
     return Batch(A, jax.vmap(Masked.apply)(A, patches) + noise, patches, stacked=True)
 
 
-def _crop(rng: np.random.Generator, image: np.ndarray, side: int) -> np.ndarray:
+def crop(rng: np.random.Generator, image: np.ndarray, side: int) -> np.ndarray:
     top, left = (rng.integers(max(size - side, 0) + 1) for size in image.shape[:2])
     return image[top : top + side, left : left + side]
 
 
 def _patch(rng: np.random.Generator, tile: np.ndarray, colour: bool) -> np.ndarray:
     """A square from the tile, mirrored out if the tile is small, in one of its eight orientations."""
-    patch = _crop(rng, tile, SIDE)
+    patch = crop(rng, tile, SIDE)
     if patch.ndim == 3 and not colour:
         patch = patch @ LUMA
     missing = [(0, SIDE - size) for size in patch.shape[:2]] + [(0, 0)] * colour
@@ -89,7 +89,7 @@ def batches(
     def tile(visit: int) -> np.ndarray:
         image = np.asarray(images[int(order[visit % len(order)])], np.float32)
         check_image_shape(image.shape, "each image")
-        return _crop(np.random.default_rng([seed, 1, visit]), image, TILE).copy()
+        return crop(np.random.default_rng([seed, 1, visit]), image, TILE).copy()
 
     for step in itertools.count(start):
         rng = np.random.default_rng([seed, 2, step])

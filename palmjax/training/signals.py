@@ -1,29 +1,26 @@
-"""Training a network for one operator, from examples of the signals that it will meet."""
+"""Training a network from examples of the signals that it will meet, or of their measurements."""
 
 import warnings
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.typing import DTypeLike
 
-from palmjax.core.blocks import dot, safe_divide, safe_sqrt, squared
-from palmjax.core.checks import as_count, as_finite, as_key
-from palmjax.core.closures import user_code_key
-from palmjax.core.compiling import compiled
+from palmjax.core.blocks import dot, safe_divide
+from palmjax.core.checks import as_count, as_finite
 from palmjax.core.types import Numbers
 from palmjax.files.models.checkpoints import Checkpoint
-from palmjax.ops.algebra.foreign import OperatorLike, as_operator
+from palmjax.ops.algebra.foreign import OperatorLike
 from palmjax.ops.base import Operator
-from palmjax.parallel.placement import all_devices, fetch, replicate
-from palmjax.problem.networks import normalise_for_network
-from palmjax.training.examples import as_examples
+from palmjax.problem.networks import is_wide_matrix
+from palmjax.training.examples import as_examples, as_measured_examples
 from palmjax.training.history import History
-from palmjax.training.loop import Batch, Dataset, Loss, TrainingWarning, fit
+from palmjax.training.loop import Loss, TrainingWarning, fit
 from palmjax.training.optimizer import default_optimizer
 from palmjax.training.progress import OnStep
+from palmjax.training.sources import Draw, as_dataset, first_operator, is_draw, refuse_pair
 from palmjax.unrolled.network import Unrolled
 from palmjax.unrolled.scope import Scope
 
@@ -47,36 +44,17 @@ def _warn_of_hidden_weights(net: Unrolled, signal: Array) -> None:
         )
 
 
-@compiled("dtype", "code")
-def _normalise(A: Operator, *, dtype: DTypeLike, code: Hashable) -> tuple[Operator, Operator]:
-    return normalise_for_network(A, dtype)
-
-
-@compiled("code")
-def _measure(
-    A: Operator, W: Operator, signals: Array, snr: Array | None, key: Array, index: int, *, code: Hashable
-) -> Array:
-    def measure(x: Array, key: Array) -> Array:
-        b = A.apply(x)
-        if snr is None:
-            return b
-        level = safe_sqrt(squared(b).mean()) * 10 ** (-snr.astype(b.real.dtype) / 20)
-        return b + level * jax.random.normal(key, b.shape, b.dtype)
-
-    keys = jax.random.split(jax.random.fold_in(key, index), len(signals))
-    return jax.vmap(W.apply)(jax.vmap(measure)(signals, keys))
-
-
 def train(
     net: Unrolled,
-    A: OperatorLike,
-    signals: Numbers | Iterable[Numbers],
+    A: OperatorLike | Draw,
+    signals: Numbers | Iterable[Numbers] | None,
     *,
+    measurements: Numbers | None = None,
     steps: int = 1500,
     optimizer: optax.GradientTransformation | None = None,
     batch_size: int | None = None,
     snr: Numbers | None = None,
-    validation: Numbers | None = None,
+    validation: Numbers | tuple[Numbers, Numbers] | None = None,
     loss: Loss = nmse,
     seed: int = 0,
     checkpoint: Checkpoint | None = None,
@@ -92,9 +70,11 @@ def train(
 
     Args:
         net: Where to start.
-        A: A matrix or an operator.
+        A: A matrix or an operator; or a function that draws a new one for every batch from a JAX key.
         signals: Examples along the first axis of an array, which may be memory-mapped; or an iterable of
-            such batches, which is gone through again whenever it ends.
+            such batches, which is gone through again whenever it ends. None learns from ``measurements``
+            alone, by hiding some of them from the network and having it predict those.
+        measurements: What an instrument measured of each of the ``signals``, in the place of ``A @ x``.
         steps: The number of updates.
         optimizer: Any Optax transformation, used as it is. The default clips the gradient and has its own
             schedule of learning rates.
@@ -102,7 +82,7 @@ def train(
             128, or fewer large ones.
         snr: Add white noise to the measurements, this many decibels below them.
         validation: Examples to validate on. By default a tenth of the array, or the first batches of the
-            iterable, are held out.
+            iterable, are held out. With both ``signals`` and ``measurements``, it is a pair of them.
         loss: ``loss(estimates, signals)`` for a batch; by default the normalised squared error in decibels.
         seed: For the order of the examples, and for the noise.
         checkpoint: A `Checkpoint`. The same call with the same file goes on where it was stopped, and gives
@@ -113,34 +93,47 @@ def train(
     Returns:
         The network, and the history of the run: its ``loss``, its ``validation`` loss and a ``plot()``.
     """
+    check_options(net, optimizer)
+    steps, seed, snr, first = (
+        as_count(steps, "steps"),
+        as_count(seed, "seed", least=0),
+        as_snr(snr),
+        first_operator(A),
+    )
+    if measurements is not None:
+        if is_draw(A):
+            raise TypeError(
+                "measurements come from one instrument, so A must be its operator, not a function"
+            )
+        stream, held_out = as_measured_examples(signals, measurements, validation, first, batch_size, seed)
+    elif signals is None:
+        raise ValueError("there is nothing to learn from: give signals, measurements=, or both")
+    else:
+        refuse_pair(signals, first)
+        stream, held_out = as_examples(signals, validation, first.in_shape, batch_size, seed)
+    _warn_of_hidden_weights(net, jnp.zeros(first.in_shape, jax.tree.leaves(held_out)[0].dtype))
+    dataset = as_dataset(net, A if is_draw(A) else first, stream, held_out, snr, loss, seed)
+    net, history = fit(net, dataset, steps, optimizer or default_optimizer(net, steps), checkpoint, progress)
+    return trained_for(net, first), history
+
+
+def check_options(net: object, optimizer: object) -> None:
     if not isinstance(net, Unrolled):
         raise TypeError(f"net must be an Unrolled network, not {type(net).__name__}")
-    A, steps, seed = as_operator(A), as_count(steps, "steps"), as_count(seed, "seed", least=0)
-    if optimizer is None:
-        optimizer = default_optimizer(net, steps)
-    elif not isinstance(optimizer, optax.GradientTransformation):
+    if not isinstance(optimizer, optax.GradientTransformation | None):
         raise TypeError(
             f"optimizer must be an Optax transformation such as optax.adam(0.01), not {optimizer!r}"
         )
+
+
+def as_snr(snr: Numbers | None) -> Array | None:
     if snr is not None and (snr := as_finite(snr, "snr")).ndim:
         raise ValueError(f"snr must be one number of decibels, but has shape {snr.shape}")
-    stream, held_out = as_examples(signals, validation, A.in_shape, batch_size, seed)
-    code = user_code_key(lambda A, x: A.adjoint(A.apply(x)), A, held_out[0][0])
-    _warn_of_hidden_weights(net, held_out[0][0])
-    # Once here, rather than by the network at every step.
-    normalised, W = _normalise(A, dtype=held_out[0].dtype, code=code)
-    normalised = replicate(normalised, all_devices())
-    training_key, validation_key = jax.random.split(as_key(seed))
+    return snr
 
-    def measured(groups: Iterable[Array], key: Array, start: int) -> Iterator[Batch]:
-        for index, group in enumerate(groups, start):
-            yield Batch(normalised, *fetch((_measure(A, W, group, snr, key, index, code=code), group)))
 
-    dataset = Dataset(
-        lambda start: measured(stream(start), training_key, start),
-        list(measured(held_out, validation_key, 0)),
-        loss,
-    )
-    net, history = fit(net, dataset, steps, optimizer, checkpoint, progress)
-    ratio = A.shape[0] / A.shape[1]
-    return net.replace(scope=Scope(ratio, ratio)), history
+def trained_for(net: Unrolled, A: Operator) -> Unrolled:
+    """The network, with a record of the operator's ratio and of how its rows were treated."""
+    ratio, matrix = A.shape[0] / A.shape[1], A.per_column or A
+    orthonormalises = matrix.dense is not None if is_wide_matrix(matrix) and not net.is_general else None
+    return net.replace(scope=Scope(ratio, ratio), orthonormalises=orthonormalises)

@@ -21,7 +21,7 @@ from palmjax.solver.driver import drive
 from palmjax.solver.minimise import Outcome, outcome_of, start_in_units
 from palmjax.solver.settings import Settings
 from palmjax.tuning.estimate import estimate_mu, measured_slope
-from palmjax.tuning.splits import FEWEST_ROWS, held_out_parts
+from palmjax.tuning.splits import FEWEST_ROWS, held_out_parts, relative_error
 
 _STRIDE = math.log(2.5)
 _LONGEST_STRIDE = math.log(20)
@@ -174,12 +174,9 @@ def by_holdout(posed: Harmonised, settings: Settings, start: Point | None) -> Ou
     problem = problem.with_misfit(units.misfit(misfit.over(mu)))
     run = drive(problem, posed.x_dtype, settings, jax.tree.map(lambda leaf: leaf[0], bracket.points))
     outcome, best = outcome_of(run, problem, units), bracket.best
-    # Against the held-out rows' own spread, a useless model scores 1 whichever rows they are; but among a few
-    # bright points they may hold nothing but noise.
-    own_spread = root_mean_square(jax.vmap(partial(misfit.typical_error, centred))(parts))
     fields = {
         "iterations": bracket.iterations + run.iterations,
-        "holdout": safe_divide(best.error, jnp.maximum(own_spread, 0.8 * spread)),
+        "holdout": relative_error(best.error, misfit, b, parts),
         # For a linear smoother, the product of a held-out and a fitted residual estimates the variance.
         "noise": jnp.sqrt(best.error) * jnp.sqrt(best.residual),
     }

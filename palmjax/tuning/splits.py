@@ -1,12 +1,15 @@
 """Which measurements to hold out."""
 
 import math
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from palmjax.core.blocks import root_mean_square
+from palmjax.core.blocks import root_mean_square, safe_divide, weighted_mean
+from palmjax.fits.misfit import Misfit
 from palmjax.ops.analysis import white_noise
 
 _PARTS = 10
@@ -28,3 +31,16 @@ def held_out_parts(b: Array) -> Array:
     spread = b - b.mean()
     ordinary = jnp.abs(spread) <= max(0.02 * b.size, 25) ** 0.5 * root_mean_square(spread)
     return jnp.stack([(owner == part) & ordinary for part in range(count)])
+
+
+def relative_error(error: Array, misfit: Misfit, b: Array, parts: Array) -> Array:
+    """A typical error on the held-out ``parts``, over their spread.
+
+    Against their own spread, a useless model scores 1 whichever rows they are; but among a few bright points
+    they may hold nothing but noise.
+    """
+    everything, used = jnp.ones(b.shape, bool), misfit.used_rows()
+    spread = partial(misfit.typical_error, b - weighted_mean(b, everything if used is None else used))
+    return safe_divide(
+        error, jnp.maximum(root_mean_square(jax.vmap(spread)(parts)), 0.8 * spread(everything))
+    )

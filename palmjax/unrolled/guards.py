@@ -22,6 +22,8 @@ class Carry(NamedTuple):
     tripped: Array
     """Whether a step has passed the limit. From then on, τ and γ are safe."""
     limit: Array
+    noise_variance: Array
+    """As the last step in a metric saw it."""
 
 
 def undo(old: Carry, new: Carry, residual: Array) -> Carry:
@@ -44,4 +46,4 @@ def shorten(b: Blocks, old: Carry, new: Carry, residual: Array) -> Carry:
         (old.iterate, old.memory),
         (new.iterate, new.memory),
     )
-    return Carry(iterate, memory, tripped, old.limit)
+    return Carry(iterate, memory, tripped, old.limit, new.noise_variance)

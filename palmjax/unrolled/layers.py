@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.blocks import Blocks, norm, safe_sqrt, squared, zeros_like
+from palmjax.core.blocks import Blocks, norm, safe_divide, safe_sqrt, squared, zeros_like
 from palmjax.core.dtypes import with_precision, working_dtype
 from palmjax.core.pytree import Pytree
 from palmjax.core.types import PyTree, Scalar
@@ -22,9 +22,10 @@ from palmjax.ops.base import Operator
 from palmjax.priors.base import Prior
 from palmjax.problem.arguments import InverseProblem
 from palmjax.problem.assembly import PENALTY_SHARE, assemble, harmonise
-from palmjax.problem.networks import normalise_for_network
+from palmjax.problem.networks import condition_for_network, normalise_for_network
 from palmjax.prox.terms import Term
 from palmjax.unrolled.guards import Carry, shorten, undo
+from palmjax.unrolled.metric import RIDGES, Metric
 from palmjax.unrolled.proxes import Context, LearnedProx
 from palmjax.unrolled.starts import best_constant
 
@@ -55,11 +56,24 @@ class _PastMemory(Pytree):
         return self.A.adjoint(y)
 
 
+class _InMetric(Pytree):
+    """``A``, with its adjoint taken in a metric."""
+
+    metric: Metric
+    gain: Array
+
+    def apply(self, x: Array) -> Blocks:
+        return Blocks(self.metric.A.apply(x))
+
+    def adjoint(self, y: Blocks) -> Array:
+        return self.gain * self.metric.solve(y[0])
+
+
 def _layer(
-    problem: Problem, prox: LearnedProx | None, unit: Array, carry: Carry, own: PyTree
+    problem: Problem, prox: LearnedProx | None, metric: Metric | None, unit: Array, carry: Carry, own: PyTree
 ) -> tuple[Carry, Array]:
     """One step, with a layer's ``own`` schedule entries and weights; and the size of ``Ax + r − b``."""
-    (values, weights), (iterate, memory, tripped, _) = own, carry
+    (values, weights), (iterate, memory, tripped, _, variance) = own, carry
     A, b = problem.A, problem.b
     tau, gamma = (
         jnp.where(tripped, jnp.minimum(values[name], CLASSICAL[name]), values[name])
@@ -67,16 +81,49 @@ def _layer(
     )
     if "mu" in values:
         problem = problem.with_misfit(Squares().misfit(b[0]).over(values["mu"] * unit))
+    response = None
+    if prox is not None and metric is not None:
+        metric = metric.replace(ridge=jnp.clip(prox.ridge(weights, iterate.x, variance), *RIDGES))
+        response = metric.response()
+        problem = problem._replace(A=cast(Stack, _InMetric(metric, response.gain)))
     if prox is not None:
         residual = norm(iterate.Ax[0] - b[0]) / math.sqrt(b[0].size)
-        term = _LearnedTerm(prox, weights, Context(iterate.x, residual, unit, memory))
-        problem = problem._replace(A=cast(Stack, _PastMemory(A)), prior=term)
+        term = _LearnedTerm(prox, weights, Context(iterate.x, residual, unit, memory, response))
+        problem = problem._replace(A=cast(Stack, _PastMemory(problem.A)), prior=term)
 
     squared_norm = 1 + PENALTY_SHARE * bool(A.penalties)
-    new, (r, _) = step(problem, iterate, values["beta"] / unit, tau / squared_norm, gamma)
+    beta = values["beta"] / unit
+    new, (r, g) = step(problem, iterate, beta, tau / squared_norm, gamma)
+    if metric is not None and response is not None:
+        variance = metric.noise_variance(
+            (iterate.Ax + r - b - iterate.y / beta)[0], g / response.gain, response
+        )
     if prox is not None:
         new, memory = new._replace(x=new.x[0]), new.x[1]
-    return carry._replace(iterate=new, memory=memory), lax.stop_gradient(norm(new.Ax + r - b))
+    return carry._replace(iterate=new, memory=memory, noise_variance=variance), lax.stop_gradient(
+        norm(new.Ax + r - b)
+    )
+
+
+def _conditioned(A: Operator, b: Array, prox: LearnedProx | None) -> tuple[Operator, Array, Metric | None]:
+    """The same equations in a network's units, for a real unknown if the prox needs one."""
+
+    def restricted(A: Operator) -> Operator:
+        is_complex = jnp.issubdtype(domain_dtype(A, b.dtype), jnp.complexfloating)
+        return A @ Real(A.in_shape) if prox is not None and prox.needs_real and is_complex else A
+
+    if prox is None or not prox.in_metric:
+        A, normalising = normalise_for_network(A, b.dtype)
+        return restricted(A), normalising.apply(b), None
+    b = b.astype(
+        jnp.result_type(
+            b,
+            domain_dtype(A, b.dtype),
+            jax.eval_shape(A.apply, jax.ShapeDtypeStruct(A.in_shape, b.real.dtype)),
+        )
+    )
+    A, W, size = condition_for_network(restricted(A), b)
+    return A, safe_divide(b if W is None else W.apply(b), size), Metric.of(A, W, b.dtype)
 
 
 def forward(
@@ -91,10 +138,8 @@ def forward(
 ) -> Array:
     """The last iterate. Each schedule has one entry for each layer."""
     A, b = with_precision((A, b), working_dtype((A, b)))
-    A, W = normalise_for_network(A, b.dtype)
-    if prox is not None and prox.needs_real and jnp.issubdtype(domain_dtype(A, b.dtype), jnp.complexfloating):
-        A = A @ Real(A.in_shape)
-    posed = harmonise(InverseProblem(A, W.apply(b), Exact(), None, prior))
+    A, b, metric = _conditioned(A, b, prox)
+    posed = harmonise(InverseProblem(A, b, Exact(), None, prior))
     A, b, split, dtype = posed.A, posed.b, posed.prior, posed.x_dtype
     problem = assemble(A, b, posed.misfit, split, dtype, PENALTY_SHARE)
     schedules, prox = with_precision((schedules, prox), dtype)
@@ -114,13 +159,15 @@ def forward(
     guard, limit = (undo, 2 * norm(b)) if limit is None else (partial(shorten, problem.b), limit)
 
     def advance(carry: Carry, own: PyTree) -> tuple[Carry, None]:
-        return guard(carry, *_layer(problem, prox, unit, carry, own)), None
+        return guard(carry, *_layer(problem, prox, metric, unit, carry, own)), None
 
     layers = len(schedules["beta"])
     weights = jax.tree.map(lambda w: jnp.broadcast_to(w, (layers, *w.shape[1:])), prox and prox.weights)
     last, _ = lax.scan(
         jax.checkpoint(advance) if remat else advance,
-        Carry(Iterate(x, Ax, y), memory, jnp.asarray(False), lax.stop_gradient(limit)),
+        Carry(
+            Iterate(x, Ax, y), memory, jnp.asarray(False), lax.stop_gradient(limit), squared(Ax[0] - b).mean()
+        ),
         (schedules, weights),
         unroll=prox is not None and prox.unroll,
     )

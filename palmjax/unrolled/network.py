@@ -16,12 +16,15 @@ from palmjax.ops.base import Operator
 from palmjax.priors.base import Prior
 from palmjax.priors.own import PriorLike, as_prior
 from palmjax.problem.arguments import as_start, check_data
+from palmjax.problem.networks import stored_as
 from palmjax.unrolled.denoiser import Denoiser
 from palmjax.unrolled.layers import CLASSICAL, forward
+from palmjax.unrolled.multiscale import Multiscale
 from palmjax.unrolled.proxes import Custom, LearnedProx, Threshold
 from palmjax.unrolled.scope import Scope
 
 PARTS = ("beta", "tau", "gamma", "mu", "prox")
+CONVOLUTIONAL: dict[str, type[Denoiser] | type[Multiscale]] = {"conv": Denoiser, "multiscale": Multiscale}
 
 
 class Unrolled(Pytree):
@@ -39,13 +42,14 @@ class Unrolled(Pytree):
         gamma: The step in ``y``, likewise.
         mu: The weight of the data fit, likewise, for noisy data. Without it, ``Ax = b`` is a constraint.
         prior: Any prior, `L1` by default. It is not learned.
-        prox: A learned map to use instead of a prior: ``"threshold"`` for sparse vectors, ``"conv"`` for
-            images, or a pytree function ``prox(v, t)`` whose arrays are to be learned.
-        width: The channels of ``prox="conv"``.
+        prox: A learned map to use instead of a prior: ``"threshold"`` for sparse vectors, ``"multiscale"``
+            for images from any instrument, the lighter ``"conv"`` for images under random sensing, or a
+            pytree function ``prox(v, t)`` whose arrays are to be learned.
+        width: The channels of a convolutional prox.
         tied: All layers share one set of parameters.
         frozen: What not to learn, among ``"beta"``, ``"tau"``, ``"gamma"``, ``"mu"`` and ``"prox"``.
         remat: Recompute each layer for the gradient, so that only the iterates are stored.
-        seed: For the first weights of ``prox="conv"``.
+        seed: For the first weights of a convolutional prox.
 
     >>> import palmjax as pj
     >>> net = pj.Unrolled(layers=100)
@@ -60,6 +64,8 @@ class Unrolled(Pytree):
     frozen: tuple[str, ...] = static()
     remat: bool = static()
     scope: Scope | None = static()
+    orthonormalises: bool | None = static(default=None)
+    """Whether training gave a wide matrix orthonormal rows. If unknown, only a dense one gets them."""
 
     def __init__(
         self,
@@ -96,6 +102,7 @@ class Unrolled(Pytree):
             frozen=tuple(name for name in PARTS if name in frozen),
             remat=bool(remat),
             scope=None,
+            orthonormalises=None,
         )
 
     def _schedule(self, name: str) -> Array:
@@ -120,6 +127,11 @@ class Unrolled(Pytree):
     def mu(self) -> Array | None:
         """The weight of the data fit in each layer, if the network has one."""
         return self._schedule("mu") if "mu" in self.logs else None
+
+    @property
+    def is_general(self) -> bool:
+        # Whether its prox suits any instrument.
+        return self.prox is not None and self.prox.in_metric
 
     def schedules(self) -> dict[str, Array]:
         """β, τ, γ and any μ, by name."""
@@ -161,6 +173,7 @@ def _one_layer(net: Unrolled, A: Operator, b: Array) -> Array:
 @compiled("code")
 def _run(net: Unrolled, A: Operator, b: Array, x0: Array | None, *, code: Hashable) -> Array:
     net = lax.stop_gradient(net).with_parameters(net.parameters()).replace(prior=net.prior)
+    A = A if net.orthonormalises is None else stored_as(A, dense=net.orthonormalises)
     return forward(net.schedules(), net.prox, net.prior, A, b, x0, remat=net.remat)
 
 
@@ -180,11 +193,19 @@ def _as_prox(prox: object, layers: int, width: int, seed: int) -> LearnedProx | 
     if prox is None:
         return None
     if isinstance(prox, str):
-        if prox not in ("threshold", "conv"):
-            raise ValueError(f"unknown prox {prox!r}; choose 'threshold' or 'conv', or give a function")
-        return Threshold.untrained(layers) if prox == "threshold" else Denoiser.untrained(layers, width, seed)
+        if prox not in ("threshold", *CONVOLUTIONAL):
+            raise ValueError(
+                f"unknown prox {prox!r}; choose 'threshold', 'conv' or 'multiscale', or give a function"
+            )
+        return (
+            Threshold.untrained(layers)
+            if prox == "threshold"
+            else CONVOLUTIONAL[prox].untrained(layers, width, seed)
+        )
     if isinstance(prox, Prior | type) or not callable(prox):
-        raise TypeError(f"prox must be 'threshold', 'conv' or a function prox(v, t), not {prox!r}")
+        raise TypeError(
+            f"prox must be 'threshold', 'conv', 'multiscale' or a function prox(v, t), not {prox!r}"
+        )
     if hasattr(prox, "unbind"):
         raise TypeError(
             "prox is a Flax linen module, which hides its weights from training; "

@@ -15,6 +15,7 @@ from palmjax.core.closures import Closure
 from palmjax.core.pytree import Pytree, static
 from palmjax.core.types import PyTree
 from palmjax.ops.base import Operator
+from palmjax.unrolled.metric import Response
 
 
 class Context(NamedTuple):
@@ -28,6 +29,8 @@ class Context(NamedTuple):
     """The size of the data, ``mean|b|``."""
     memory: PyTree
     """What the layer before passed on."""
+    response: Response | None = None
+    """That of the data step, for a prox that takes it `in_metric`."""
 
 
 class LearnedProx(Pytree):
@@ -36,10 +39,19 @@ class LearnedProx(Pytree):
     weights: PyTree
 
     needs_real: ClassVar[bool] = False
-    unroll: ClassVar[bool] = False
-    """Whether to write the layers out, which convolutions need: inside a loop their gradients crawl."""
+    in_metric: ClassVar[bool] = False
+    """Whether the data step is taken in a `Metric`, on the solver's conditioning. It then owes a `ridge`."""
     initial: ClassVar[dict[str, float]] = {}
     """Where β, τ and γ start, if not at their classical values."""
+
+    @property
+    def unroll(self) -> bool:
+        """Whether to write the layers out, which convolutions need: inside a loop their gradients crawl."""
+        return False
+
+    def for_training(self) -> "LearnedProx":
+        """The same map, in the form whose gradient is fastest, however long it takes to compile."""
+        return self
 
     def start(self, A: Operator, b: Array, x0: Array | None, dtype: DTypeLike) -> tuple[Array | None, PyTree]:
         """The first iterate, where None means zero, and the first memory."""
@@ -48,6 +60,10 @@ class LearnedProx(Pytree):
     def limit(self, x: Array, residual: Array) -> Array | None:
         """The largest sound residual, given the first iterate and its own; or None, if it ought to fall."""
         return None
+
+    def ridge(self, weights: PyTree, x: Array, noise_variance: Array) -> Array:
+        """The ridge of one layer's `Metric`."""
+        raise NotImplementedError
 
     def hides_weights(self, v: Array) -> bool:
         """Whether it has no arrays to learn, although it reads some when it is given a ``v`` like this."""

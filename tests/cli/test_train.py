@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 import pytest
@@ -35,9 +36,28 @@ def test_interrupted_and_resumed_equals_unbroken(palmjax, monkeypatch):
         patch.setattr(Checkpoint, "save", write_and_stop)
         assert palmjax(f"train photos -o net.safetensors {TINY}").status == 130
     assert "add --resume" in palmjax(f"train photos -o net.safetensors {TINY}").error
+    shutil.copy("net.safetensors.checkpoint", "short.safetensors.checkpoint")
+    short = palmjax(f"train photos -o short.safetensors {TINY} --resume --steps 5 --speed 2").err
+    assert "--speed was 1.0 and is now 2.0; the number of steps was 40 and is now 5" in short
+    assert "short.safetensors.checkpoint is kept" in short
+    Path("short.safetensors.checkpoint").unlink()
     assert "ratios from 30 to 50 %" in palmjax(f"train photos -o net.safetensors {TINY} --resume").out
     assert Path("net.safetensors").read_bytes() == Path("whole.safetensors").read_bytes()
     assert not list(Path().glob("*.checkpoint"))
+
+
+def test_a_general_network_learns_from_images_and_from_measurement_files(palmjax):
+    outcome = palmjax("train photos -o net.safetensors --prior multiscale --layers 1 --width 4 --steps 12")
+    assert "any operator" in outcome.out, outcome.err
+    assert palmjax("sense photos/66.png -o a.npz").status == 0
+    Path("measured").mkdir()
+    for name in "ab":
+        shutil.copy("a.npz", f"measured/{name}.npz")
+    outcome = palmjax(
+        "train measured -o tuned.safetensors --start net.safetensors --steps 20 --speed 1 --json"
+    )
+    assert outcome.json["best_loss"] < outcome.json["first_loss"]
+    assert "leave out --ratio" in palmjax("train measured -o other.safetensors --ratio 0.2").error
 
 
 def test_fine_tuning_a_model_for_one_ratio(palmjax):

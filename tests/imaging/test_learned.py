@@ -7,12 +7,13 @@ import pytest
 import palmjax as pj
 from experiments.photographs import photograph
 from palmjax.files.models.networks import shipped_model
-from palmjax.imaging.learned import reconstruct_with
+from palmjax.imaging.learned import network_for, reconstruct_with
 from tests.helpers import relative_error
 
 
-def test_shipped_model_is_small():
-    assert len(resources.files("palmjax.files.models").joinpath("natural.safetensors").read_bytes()) < 3e6
+@pytest.mark.parametrize("name", ["natural", "general"])
+def test_shipped_models_are_small(name):
+    assert len(resources.files("palmjax.files.models").joinpath(f"{name}.safetensors").read_bytes()) < 3e6
 
 
 @pytest.mark.parametrize(("colour", "scheme"), [(False, "scrambled"), (True, "block")])
@@ -57,10 +58,11 @@ def test_first_use_under_jit_and_vmap_with_flat_images():
 @pytest.mark.parametrize(
     ("options", "given"), [({"scheme": "pixels"}, "pixels sensing"), ({"ratio": 0.01}, "a ratio of 1 %")]
 )
-def test_other_sensing_is_refused(options, given):
+def test_the_specialist_refuses_other_sensing_and_its_name_then_means_the_general_network(options, given):
     trained_for = "trained for scrambled or block sensing at ratios from 5 to 50 %"
     with pytest.raises(ValueError, match=f"{trained_for}, not for {given}"):
-        reconstruct_with("natural", pj.sense(np.ones((10, 10)), **options))
+        reconstruct_with(shipped_model("natural"), pj.sense(np.ones((10, 10)), **options))
+    assert network_for("natural", pj.sense(np.ones((10, 10)), **options)).is_general
 
 
 def test_unknown_models():

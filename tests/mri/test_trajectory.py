@@ -81,7 +81,7 @@ def test_the_size_of_the_image():
         ({"trajectory": POINTS * np.nan}, "trajectory holds NaN"),
         ({"trajectory": POINTS / np.linalg.norm(POINTS, axis=-1, keepdims=True) * 15}, "gaps in the centre"),
         ({"centred": False}, "cannot be uncentred"),
-        ({"model": pj.Unrolled(2), "maps": MAPS}, "takes Cartesian"),
+        ({"model": pj.Unrolled(2), "maps": MAPS}, "takes Cartesian k-space"),
     ],
 )
 def test_bad_input(options, message):

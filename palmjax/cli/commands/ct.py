@@ -67,6 +67,7 @@ def ct(
     ] = 1,
     figure: options.Figure = None,
     mu: options.Mu = None,
+    model: options.Model = None,
     tol: options.Tolerance = None,
     max_iter: options.MaxIter = None,
     format: Annotated[
@@ -88,6 +89,7 @@ def ct(
     detector width. Dead pixels are left out. Slices are shared among devices and processes. If the solver
     does not converge, they are still written, and the exit status is 3.
     """
+    options.check_model(model, mu=mu, tol=tol, max_iter=max_iter)
     options.check_folder_options(source, figure, format)
     with running(json, quiet, cluster.Cluster(coordinator, processes, rank, bind, launcher)) as terminal:
         import jax
@@ -100,7 +102,7 @@ def ct(
         # A cluster shares out the files of a folder, and the slices of one file.
         devices = tuple(jax.local_devices() if source.is_dir() else jax.devices())
         task = Tomography(
-            angles, units, white, dark, centre, slices, bin, mu, options.limits(tol, max_iter), devices
+            angles, units, white, dark, centre, slices, bin, mu, options.limits(tol, max_iter), devices, model
         )
         if source.is_dir():
             listing, suffix = (

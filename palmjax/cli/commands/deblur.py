@@ -47,6 +47,7 @@ def deblur(
     reference: options.Reference = None,
     figure: options.Figure = None,
     mu: options.Mu = None,
+    model: options.Model = None,
     tol: options.Tolerance = None,
     max_iter: options.MaxIter = None,
     format: options.Format = None,
@@ -67,6 +68,7 @@ def deblur(
     """
     if photons is not None and noise != "poisson":
         raise UsageError("--photons needs --noise poisson")
+    options.check_model(model, mu=mu, tol=tol, max_iter=max_iter)
     options.check_folder_options(source, figure, format)
     peers = cluster.Cluster(coordinator, processes, rank, bind, launcher)
     peers.check_shares(source)
@@ -78,7 +80,11 @@ def deblur(
         from palmjax.files.folders import list_images
 
         task = Reconstruction(
-            Blur(psf, noise, photons, bin), mu, options.limits(tol, max_iter), title="Deblurring"
+            Blur(psf, noise, photons, bin),
+            mu,
+            options.limits(tol, max_iter),
+            model_name=model,
+            title="Deblurring",
         )
         wanted = Outputs(output, reference, figure, format, force, report)
         exit_unless_converged(run_images(task, source, list_images, wanted, terminal))

@@ -135,7 +135,7 @@ def mri(
         ),
     ] = None,
     nonneg: Annotated[bool, typer.Option("--nonneg", help="Find a real, non-negative image.")] = False,
-    model: Annotated[Path | None, _file("Use a trained network, not a prior.")] = None,
+    model: options.Model = None,
     tol: Annotated[
         float,
         typer.Option(parser=options.positive, metavar="T", help="The relative duality gap to reach."),
@@ -154,8 +154,8 @@ def mri(
         raise UsageError("--prior and --mu tune the solver; they do not go with --model")
     sizes = None if shape is None else _sizes(shape)
     with running(json, quiet) as terminal:
-        import palmjax as pj
         from palmjax.cli.tasks import kspace, kspace_outputs
+        from palmjax.cli.tasks.inputs import named_or_read
         from palmjax.files.kspace import bart_name, read_dense
         from palmjax.mri.recipe import Recipe, shortfall
 
@@ -163,9 +163,11 @@ def mri(
         files = maps, mask, trajectory, noise_file = [
             path and bart_name(path) for path in (maps, mask, trajectory, noise_file)
         ]
-        output, save_maps = kspace_outputs.checked_names(output, save_maps, source, [*files, model])
+        output, save_maps = kspace_outputs.checked_names(
+            output, save_maps, source, [*files, Path(model) if model else None]
+        )
         net, given = (
-            None if model is None else pj.load(model),
+            None if model is None else named_or_read(model),
             noise if noise_file is None else read_dense(noise_file),
         )
         try:

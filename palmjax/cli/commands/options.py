@@ -57,6 +57,9 @@ Scheme = Annotated[
 ]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="Fixes every random choice.")]
 
+Model = Annotated[
+    str | None, typer.Option(metavar="natural|FILE", help="Use a trained network, not total variation.")
+]
 Mu = Annotated[
     float | None,
     typer.Option(
@@ -102,3 +105,10 @@ def check_folder_options(source: Path, figure: Path | None, format: str | None) 
         raise UsageError("--figure needs one measurement file or picture, not a folder")
     if source.is_file() and format is not None:
         raise UsageError("--format is for a folder; for one file, the suffix of -o chooses the format")
+
+
+def check_model(model: str | None, **tuning: object) -> None:
+    """Refuse the options of total variation that were given beside a model."""
+    if model is not None and any(tuning.values()):
+        *first, last = (f"--{name.replace('_', '-')}" for name in tuning)
+        raise UsageError(f"{', '.join(first)} and {last} tune total variation; they do not go with --model")

@@ -54,10 +54,7 @@ def reconstruct(
     figure: options.Figure = None,
     mu: options.Mu = None,
     impulses: Annotated[bool, typer.Option("--impulses", help="Remove salt-and-pepper noise too.")] = False,
-    model: Annotated[
-        str | None,
-        typer.Option(metavar="natural|FILE", help="Use a trained network, not total variation."),
-    ] = None,
+    model: options.Model = None,
     tol: options.Tolerance = None,
     max_iter: options.MaxIter = None,
     format: options.Format = None,
@@ -76,12 +73,7 @@ def reconstruct(
     Arrays and .tif keep the values as they are. Other pictures have 8 bits; a note says if the image had to
     be scaled to fit.
     """
-    if model is not None and (mu is not None or impulses):
-        raise UsageError("--mu and --impulses tune total variation; they do not go with --model")
-    if model is not None and (patterns or tol or max_iter):
-        raise UsageError(
-            "--patterns, --tol and --max-iter are for total variation; they do not go with --model"
-        )
+    options.check_model(model, mu=mu, impulses=impulses, tol=tol, max_iter=max_iter)
     if patterns is None and (shape or column_major or noise or offset):
         raise UsageError("--shape, --column-major, --noise and --offset describe counts, and need --patterns")
     if offset and noise not in (None, "gaussian"):

@@ -24,7 +24,8 @@ EXAMPLES = options.examples(
 
 def train(
     folders: Annotated[
-        list[Path], typer.Argument(metavar="FOLDER...", help="Folders of images to learn from.")
+        list[Path],
+        typer.Argument(metavar="FOLDER...", help="Folders of images to learn from, or of measurement files."),
     ],
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FILE", help="The .safetensors file to write.")
@@ -45,10 +46,11 @@ def train(
         str | None, typer.Option(metavar="MODEL", help="Fine-tune this model file, or 'natural'.")
     ] = None,
     prior: Annotated[
-        Literal["conv", "tv"] | None,
+        Literal["conv", "multiscale", "tv"] | None,
         typer.Option(
             metavar="NAME",
-            help="conv learns a convolutional prox; tv learns only the step sizes.  [default: conv]",
+            help="multiscale learns a prox for any instrument, and conv a lighter one for random sensing; "
+            "tv learns only the step sizes.  [default: conv]",
         ),
     ] = None,
     layers: Annotated[int | None, typer.Option(min=1, metavar="N", help="PALM steps.  [default: 10]")] = None,
@@ -76,9 +78,11 @@ def train(
     json: options.Json = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Train a network on folders of images.
+    """Train a network on folders of images, or of measurement files alone.
 
-    It serves scrambled and block sensing. Until it ends, the run is kept in FILE.checkpoint.
+    With --prior multiscale it serves any instrument, and otherwise scrambled and block sensing. Measurement
+    files need no clean images: the network learns to predict some of each file from the rest. Until it ends,
+    the run is kept in FILE.checkpoint.
     """
     if start is not None and (prior, layers, width) != (None, None, None):
         raise UsageError("--start gives the network; leave out --prior, --layers and --width")
@@ -89,25 +93,25 @@ def train(
 
         import palmjax as pj
         from palmjax.cli.tasks.figures import save_figure
-        from palmjax.cli.tasks.inputs import find_images, sound_images
-        from palmjax.files.image_list import ImageList
+        from palmjax.cli.tasks.lessons import find_lesson
         from palmjax.parallel.processes import check_agreement, is_leader
-        from palmjax.training.images import RATIOS, train_on_images
         from palmjax.training.optimizer import FINE_TUNING, default_optimizer
 
-        paths = find_images(folders, terminal)
+        lesson = find_lesson(folders, ratio, batch_size, terminal)
+        paths = lesson.paths
         if is_leader():
             _check_outputs(output, plot, [*paths, *([Path(start)] if start else [])])
         checkpoint = pj.Checkpoint(output.with_name(f"{output.name}.checkpoint"))
         if is_leader():
             _check_resume(checkpoint.path, resume)
-        net = _first_network(start, prior, layers or 10, width or 32, seed)
-        images = ImageList(sound_images(paths, terminal))
+        net = _first_network(lesson.start(start), prior, layers or 10, width or 32, seed)
+        images, factor = lesson.read(net, terminal), speed or (FINE_TUNING if start else 1.0)
         check_agreement({"number of images": len(images), "--speed": speed})
+        checkpoint.options = {"--speed": factor, "--batch-size": batch_size, "the data": lesson.describe()}
         if batch_size < (devices := jax.device_count()):
             terminal.note(f"some of the {devices} devices have no patch to work on; raise --batch-size")
 
-        with terminal.progress(f"Training on {counted(len(images), 'image')}", steps) as advance:
+        with terminal.progress(f"Training on {counted(len(images), lesson.noun)}", steps) as advance:
             shown = 0
 
             def report(done: int, loss: float) -> None:
@@ -115,13 +119,11 @@ def train(
                 advance(done - shown, f"validation loss {loss:.2f} dB")
                 shown = done
 
-            net, history = train_on_images(
+            net, history = lesson.train(
                 net,
                 images,
                 steps=steps,
-                ratios=(min(ratio), max(ratio)) if ratio else RATIOS,
-                batch_size=batch_size,
-                optimizer=default_optimizer(net, steps, speed or (FINE_TUNING if start else 1.0)),
+                optimizer=default_optimizer(net, steps, factor),
                 seed=seed,
                 checkpoint=checkpoint,
                 progress=report,
@@ -131,7 +133,10 @@ def train(
         pj.save(output, net)
         if plot is not None:
             save_figure(plot, history.plot())
-        checkpoint.path.unlink(missing_ok=True)
+        if len(history.loss) > steps:  # Its last weights and its optimiser are in no other file.
+            terminal.note(f"the run was already past {steps:,} steps, so {checkpoint.path} is kept")
+        else:
+            checkpoint.path.unlink(missing_ok=True)
 
         first, best = history.validation[0], history.best_loss
         fields = {
@@ -176,4 +181,4 @@ def _first_network(start: str | None, prior: str | None, layers: int, width: int
         return read_model(start)
     if prior == "tv":
         return pj.Unrolled(layers, prior=pj.TV(axes=(0, 1)))
-    return pj.Unrolled(layers, prox="conv", width=width, seed=seed)
+    return pj.Unrolled(layers, prox=prior or "conv", width=width, seed=seed)

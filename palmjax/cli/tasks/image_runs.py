@@ -14,6 +14,7 @@ from palmjax.cli.tasks.images import (
     Reconstruction,
     folder_suffix,
     inputs_in,
+    method_of,
     references_in,
     report_lines,
 )
@@ -60,16 +61,10 @@ def run_images(
     return [row]
 
 
-def _method(row: Row) -> str:
-    if "model" in row:
-        return f"network {Path(row['model']).name}"
-    return "total variation with impulses" if row["impulses"] else "total variation"
-
-
 def _describe(row: Row, shape: Shape, figure: Path | None) -> list[str]:
     lines = [
         ("image", f"{describe_shape(shape)}, measured at {100 * row['ratio']:.3g} %"),
-        *([("method", _method(row))] if "model" in row else report_lines(row, _method(row))),
+        *report_lines(row),
         ("time", f"{row['seconds']:.1f} s"),
     ]
     if "psnr" in row:
@@ -79,7 +74,7 @@ def _describe(row: Row, shape: Shape, figure: Path | None) -> list[str]:
 
 
 def _draw(path: Path, task: Reconstruction, loaded: Loaded, image: np.ndarray, row: Row) -> None:
-    reference, title = loaded.reference, _method(row)[0].upper() + _method(row)[1:]
+    reference, title = loaded.reference, method_of(row)[0].upper() + method_of(row)[1:]
     panels = [] if reference is None else [Panel(reference, "Reference")]
     panels.append(task.instrument.raw_panel(loaded.data))
     panels.append(Panel(image, title, "" if reference is None else score_caption(row)))

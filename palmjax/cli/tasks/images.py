@@ -8,12 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from jax import Array
 
-import palmjax as pj
 from palmjax.cli.runtime.failures import UsageError
 from palmjax.cli.runtime.jobs import Job, Loaded, Row
-from palmjax.cli.tasks.inputs import read_model
+from palmjax.cli.tasks.inputs import named_or_read
 from palmjax.cli.tasks.instruments import Instrument
 from palmjax.cli.tasks.pictures import (
     black_and_white,
@@ -30,7 +28,7 @@ from palmjax.files.folders import list_images, list_measurements
 from palmjax.files.images import read_image
 from palmjax.files.limits import check_size, dense_bytes
 from palmjax.files.names import files_of, split_name
-from palmjax.imaging.reconstruct import Recovery, doubts, recover
+from palmjax.imaging.reconstruct import Recovery, doubts, recover, recover_with
 from palmjax.problem.measurements import Measurements
 from palmjax.unrolled.network import Unrolled
 
@@ -58,8 +56,8 @@ class Reconstruction:
         return not self.instrument.files
 
     @functools.cached_property
-    def model(self) -> Unrolled | None:
-        return None if self.model_name is None else read_model(self.model_name)
+    def model(self) -> str | Unrolled | None:
+        return None if self.model_name is None else named_or_read(self.model_name)
 
     def load(self, job: Job) -> Loaded:
         reference = self.find_reference(job.source)
@@ -73,15 +71,15 @@ class Reconstruction:
             job, m, m.operator.shape[1], None if reference is None else _read_reference(reference, shape)
         )
 
-    def compute(self, data: Measurements) -> Array | Recovery:
-        if self.model is not None:
-            return pj.reconstruct(data, model=self.model)
+    def compute(self, data: Measurements) -> Recovery:
         # A held-out error is worth one more solve wherever the operator comes from the user.
+        if self.model is not None:
+            return recover_with(self.model, data, validate=not data.scheme)
         options = dict(self.limits) | ({} if data.scheme else {"validate": True})
         return recover(data, mu="auto" if self.mu is None else self.mu, impulses=self.impulses, **options)
 
     def picture(self, loaded: Loaded, result: PyTree) -> np.ndarray:
-        return self.instrument.picture(loaded.data, result.image if self.model is None else result)
+        return self.instrument.picture(loaded.data, result.image)
 
     def save(self, loaded: Loaded, result: PyTree) -> Row:
         source, image = loaded.job.source, self.picture(loaded, result)
@@ -93,7 +91,7 @@ class Reconstruction:
             if row["spiky"] and not self.impulses and loaded.data.scheme:
                 warn(source, "the result is full of spikes, as from salt-and-pepper noise; try --impulses")
         else:
-            row["model"] = self.model_name
+            row |= {"model": self.model_name, **reported(source, result)}
         self.instrument.save(loaded.job.output, loaded.data, image)
         return row if loaded.reference is None else row | scores(image, loaded.reference)
 
@@ -121,10 +119,19 @@ def reported(source: Path, result: Recovery) -> Row:
     return row | {"warning": doubt}
 
 
-def report_lines(row: Row, method: str) -> list[tuple[str, str]]:
+def method_of(row: Row) -> str:
+    if "model" in row:
+        return f"network {Path(row['model']).name}"
+    return "total variation with impulses" if row.get("impulses") else "total variation"
+
+
+def report_lines(row: Row) -> list[tuple[str, str]]:
+    method = method_of(row)
     weight = "" if row["mu"] is None else f", mu {row['mu']:.3g}"
     state = "" if row["converged"] else ", not converged"
     lines = [("method", f"{method}{weight}, {row['iterations']:,} iterations{state}")]
+    if "model" in row:
+        lines = [("method", method)]
     if row["holdout"] is not None:
         lines.append(("noise", f"about {row['noise']:.3g} in each measurement"))
         lines.append(("held out", f"predicted to {row['holdout']:.3f} of their spread"))

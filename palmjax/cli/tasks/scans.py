@@ -12,6 +12,7 @@ from palmjax.cli.runtime.jobs import Job, Loaded, Row, check_report
 from palmjax.cli.runtime.terminal import Terminal, columns, counted
 from palmjax.cli.tasks.figures import Panel, check_figure_output, write_panels
 from palmjax.cli.tasks.images import report_lines, reported
+from palmjax.cli.tasks.inputs import named_or_read
 from palmjax.cli.tasks.pictures import binned, is_eight_bit, save_image, shown_range, side_by_side
 from palmjax.ct.axis import find_centre
 from palmjax.ct.correction import Sinograms, from_counts, screened
@@ -53,6 +54,7 @@ class Tomography:
     mu: float | None
     limits: Mapping[str, float]
     devices: Devices
+    model: str | None = None
     title: str = "Reconstructing"
     is_batched: bool = False
 
@@ -160,7 +162,13 @@ class Tomography:
         self, data: Prepared, advance: Callable[[int], None] = lambda _: None
     ) -> tuple[np.ndarray, Recovery]:
         return reconstruct_slices(
-            self.operator(data), data.sinograms, self.mu, self.devices, advance, **self.limits
+            self.operator(data),
+            data.sinograms,
+            self.mu,
+            self.devices,
+            advance,
+            self.model and named_or_read(self.model),
+            **self.limits,
         )
 
     def save(self, loaded: Loaded, result: tuple[np.ndarray, Recovery]) -> Row:
@@ -179,6 +187,7 @@ class Tomography:
             "views": len(data.angles),
             "centre": float(data.centre) * self.binning + (self.binning - 1) / 2,
             "left_out": int(np.sum(~data.sinograms.sound)),
+            **({} if self.model is None else {"model": self.model}),
             **reported(source, leading),
         }
 
@@ -215,7 +224,10 @@ def run_scan(
         measured = Panel(sinogram[rows], "Sinogram", counted(views, "view"), shown_range(sinogram))
         write_panels(
             figure,
-            [measured, Panel(middle, "Total variation", f"slice {len(slices) // 2}")],
+            [
+                measured,
+                Panel(middle, "Network" if task.model else "Total variation", f"slice {len(slices) // 2}"),
+            ],
             shown_range(middle),
         )
     lines = [
@@ -224,7 +236,7 @@ def run_scan(
             f"{counted(count, 'slice')} of {side} × {side}, from {counted(views, 'view')}",
         ),
         ("axis", f"at detector {row['centre']:.2f}" + ", found from the data" * (task.centre is None)),
-        *report_lines(row, "total variation"),
+        *report_lines(row),
         ("time", f"{row['seconds']:.1f} s"),
         ("wrote", f"{job.output}" + (f" and {figure}" if figure else "")),
     ]

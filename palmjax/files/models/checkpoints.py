@@ -10,7 +10,7 @@ import numpy as np
 
 from palmjax.core.types import PyTree
 from palmjax.files.atomic import check_output, write_bytes
-from palmjax.files.errors import StrPath
+from palmjax.files.errors import StrPath, warn
 from palmjax.files.models.container import ContentError, fill, named_leaves, pack, unpack
 from palmjax.files.models.networks import read_encoded
 from palmjax.parallel.processes import from_leader, is_leader
@@ -43,7 +43,7 @@ def fingerprint(start: PyTree, validation: PyTree) -> dict[str, PyTree]:
     return {"starting network": digest(start), "data or seed": digest(validation)}
 
 
-def _encode(run: Snapshot, identity: dict[str, str]) -> bytes:
+def _encode(run: Snapshot, identity: dict[str, PyTree]) -> bytes:
     records = {name: np.array(getattr(run, name)) for name in RECORDS}
     return pack(KIND, identity, named_leaves(run[:3]) | records)
 
@@ -74,15 +74,28 @@ class Checkpoint:
         if is_leader():
             check_output(path)
         self.path = Path(path)
+        self.options: dict[str, PyTree] = {}
 
-    def restore(self, fresh: Snapshot, identity: dict[str, str]) -> Snapshot:
-        # The run in the file, or else ``fresh``.
+    def _note_changes(self, content: bytes) -> None:
+        before = unpack(KIND, content)[0].get("options", {})
+        changes = [
+            f"{name} was {before[name]} and is now {now}"
+            for name, now in self.options.items()
+            if before.get(name, now) != now
+        ]
+        if changes:
+            warn(self.path, f"the run goes on, but {'; '.join(changes)}")
+
+    def restore(self, fresh: Snapshot, identity: dict[str, str], steps: int | None = None) -> Snapshot:
+        # The run in the file, or else ``fresh``. It must have this identity, while its options may change.
+        self.options |= {} if steps is None else {"the number of steps": steps}
         decode, content = partial(_decode, fresh, identity), b""
         if is_leader() and self.path.exists():
             content = _encode(read_encoded(self.path, "a checkpoint", decode), identity)
+            read_encoded(self.path, "a checkpoint", self._note_changes)
         content = from_leader(content)
         return decode(content) if content else fresh
 
     def save(self, run: Snapshot, identity: dict[str, str]) -> None:
         if is_leader():
-            write_bytes(self.path, _encode(run, identity))
+            write_bytes(self.path, _encode(run, identity | {"options": self.options}))

@@ -10,8 +10,7 @@ from palmjax.files.models.container import Arrays, ContentError, fill, named_lea
 from palmjax.priors.base import Prior
 from palmjax.priors.sparsity import L1, GroupL1
 from palmjax.priors.total_variation import TV
-from palmjax.unrolled.denoiser import Denoiser
-from palmjax.unrolled.network import Unrolled
+from palmjax.unrolled.network import CONVOLUTIONAL, Unrolled
 from palmjax.unrolled.proxes import LearnedProx, Threshold
 from palmjax.unrolled.scope import Scope
 
@@ -42,8 +41,9 @@ def _build_prior(name: str, bounded: bool = False, **options: Any) -> Prior:
 
 
 def _describe_prox(prox: LearnedProx | None) -> dict[str, object]:
-    if isinstance(prox, Denoiser):
-        return {"prox": "conv", "width": prox.width}
+    for name, kind in CONVOLUTIONAL.items():
+        if isinstance(prox, kind):
+            return {"prox": name, "width": prox.width}
     return {"prox": prox and ("threshold" if isinstance(prox, Threshold) else CUSTOM)}
 
 
@@ -58,6 +58,7 @@ def encode_network(net: Unrolled) -> bytes:
         "remat": net.remat,
         "scope": net.scope and net.scope._asdict(),
     }
+    settings |= {} if net.orthonormalises is None else {"orthonormalises": net.orthonormalises}
     return pack(KIND, settings, named_leaves(net))
 
 
@@ -78,7 +79,7 @@ def _build(arrays: Arrays, prior: Any, prox: str | None, width: int = 1, **optio
 
 def decode_network(content: bytes, like: Unrolled | None = None) -> Unrolled:
     settings, arrays = unpack(KIND, content)
-    scope = settings.pop("scope")
+    scope, orthonormalises = settings.pop("scope"), settings.pop("orthonormalises", None)
     if like is not None and like.layers != settings["layers"]:
         raise ContentError(f"has {settings['layers']} layers, but like has {like.layers}")
     net = fill(_build(arrays, **settings) if like is None else without_captures(like), arrays)
@@ -86,4 +87,6 @@ def decode_network(content: bytes, like: Unrolled | None = None) -> Unrolled:
         raise ContentError("holds NaN or infinity among its parameters")
     if scope is not None:
         scope = Scope(float(scope["lowest"]), float(scope["highest"]), tuple(map(str, scope["kinds"])))
-    return net.replace(scope=scope)
+    return net.replace(
+        scope=scope, orthonormalises=None if orthonormalises is None else bool(orthonormalises)
+    )

@@ -72,10 +72,10 @@ def interpolate(kernel: Kernel, values: Array, places: Array) -> Array:
     # The grid is carried, so that the transpose of the loop adds to it in place.
     def chunk(wrapped: Array, places: Array) -> tuple[Array, Array]:
         first, weights = _windows(kernel, places, grid)
-        near = lax.optimization_barrier(lax.gather(wrapped, first, numbers, window, mode="promise_in_bounds"))
+        near = materialise(lax.gather(wrapped, first, numbers, window, mode="promise_in_bounds"))
         for along in weights:
             along = along.reshape(along.shape + (1,) * (near.ndim - 2))
-            near = reduce(jnp.add, (near[:, tap] * along[:, tap] for tap in range(kernel.width)))
+            near = materialise(reduce(jnp.add, (near[:, tap] * along[:, tap] for tap in range(kernel.width))))
         return wrapped, near
 
     wrapped = jnp.pad(values, [(0, kernel.width - 1)] * len(grid) + [(0, 0)], mode="wrap")

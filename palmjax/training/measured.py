@@ -1,0 +1,54 @@
+"""Training on sets of measurements that each have their own operator, with no clean images."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import jax
+import numpy as np
+import optax
+from jax import Array
+
+from palmjax.core.checks import as_key
+from palmjax.files.models.checkpoints import Checkpoint
+from palmjax.ops.base import Operator
+from palmjax.training.history import History
+from palmjax.training.images import HELD_OUT
+from palmjax.training.loop import Batch, Dataset, fit
+from palmjax.training.progress import OnStep
+from palmjax.training.signals import nmse
+from palmjax.training.splitting import split
+from palmjax.unrolled.network import Unrolled
+from palmjax.unrolled.scope import ANY, Scope
+
+
+def train_on_measurements(
+    net: Unrolled,
+    equations: Sequence[tuple[Operator, Array]],
+    *,
+    steps: int,
+    optimizer: optax.GradientTransformation,
+    seed: int = 0,
+    checkpoint: Checkpoint | None = None,
+    progress: bool | OnStep | None = None,
+) -> tuple[Unrolled, History]:
+    """Each step takes one pair ``(A, b)``, whole. The other arguments are those of `palmjax.train`."""
+    if len(equations) < 2:
+        raise ValueError(
+            f"training needs two files or more, one of them for validation, but got {len(equations)}"
+        )
+    order = np.random.default_rng(seed).permutation(len(equations))
+    held, kept = np.split(order, [min(max(len(order) // 10, 1), HELD_OUT)])
+
+    def batch(index: int, step: int) -> Batch:
+        A, b = equations[index]
+        return split(A, b[None], jax.random.fold_in(as_key(seed), step))
+
+    def batches(start: int) -> Iterator[Batch]:
+        for step in itertools.count(start):
+            epoch, place = divmod(step, len(kept))
+            yield batch(np.random.default_rng([seed, epoch]).permutation(kept)[place], step)
+
+    dataset = Dataset(batches, [batch(index, 2**31 + index) for index in held.tolist()], nmse)
+    net, history = fit(net, dataset, steps, optimizer, checkpoint, progress)
+    ratios = [A.shape[0] / A.shape[1] for A, _ in equations]
+    return net.replace(scope=ANY if net.is_general else Scope(min(ratios), max(ratios))), history

@@ -1,0 +1,64 @@
+"""The shipped network for any instrument, on a photograph that it was not trained on."""
+
+import numpy as np
+import pytest
+import scipy.signal
+from skimage import data
+
+import palmjax as pj
+from palmjax.imaging.learned import equations_for
+from tests.helpers import relative_error
+from tests.mri.phantoms import coils, phase, scan
+
+IMAGE = np.float32(data.camera()[60:252, 160:352].reshape(48, 4, 48, 4).mean((1, 3)) / 255)
+
+
+def test_it_beats_total_variation_on_mirrors_at_any_scale_and_in_any_form(rng):
+    matrix = np.float32(rng.random((700, IMAGE.size)) < 0.5)
+    m = pj.Measurements(matrix, matrix @ IMAGE.ravel(), IMAGE.shape)
+    image, report = pj.reconstruct(m, model="natural", report=True)
+    assert pj.psnr(image, IMAGE) > pj.psnr(pj.reconstruct(m), IMAGE) + 0.5
+    unseen = np.float32(rng.random((700, IMAGE.size)) < 0.5)
+    actual = np.std(unseen @ np.ravel(image - IMAGE)) / np.std(m.b)
+    assert actual < report.holdout < 2 * actual
+    scaled = pj.Measurements(1e-3 * matrix, 1e3 * m.b, IMAGE.shape)
+    assert relative_error(pj.reconstruct(scaled, model="natural") / 1e6, image) < 5e-3
+
+
+def test_a_network_that_predicts_worse_than_total_variation_is_reported():
+    m = pj.sense(IMAGE, 0.4)
+    with pytest.warns(pj.ModelWarning, match="worse than total variation"):
+        pj.reconstruct(m, model=pj.Unrolled(1, prox="multiscale", width=1), report=True)
+
+
+def test_it_deblurs_and_denoises_without_being_told_the_noise(rng):
+    kernel = np.eye(5, dtype=np.float32) / 5
+    picture = scipy.signal.convolve(IMAGE, kernel, "valid") + 0.01 * rng.standard_normal((44, 44))
+    sharp = pj.reconstruct(
+        pj.Measurements(pj.ops.Convolution(kernel, IMAGE.shape, "valid"), picture), model="natural"
+    )
+    assert pj.psnr(sharp[2:-2, 2:-2], IMAGE[2:-2, 2:-2]) > pj.psnr(picture, IMAGE[2:-2, 2:-2]) + 5
+    noisy = IMAGE + 0.1 * rng.standard_normal(IMAGE.shape)
+    assert (
+        pj.psnr(pj.reconstruct(pj.Measurements(pj.ops.Identity(IMAGE.shape), noisy), model="natural"), IMAGE)
+        > 25
+    )
+
+
+def test_it_takes_complex_images_from_coils():
+    truth, maps = IMAGE * phase(IMAGE.shape), coils(4, IMAGE.shape)
+    kspace = scan(maps * truth, pj.mri.mask(IMAGE.shape, 0.3, calibration=12), 0.005)
+    assert relative_error(pj.mri.reconstruct(kspace, maps, model="natural"), truth) < 0.06
+
+
+def test_fits_become_plain_equations(rng):
+    net, matrix, x = pj.shipped_model("general"), rng.random((30, 16)), rng.random((4, 4))
+    weights, b = np.append(rng.random(29), 0), matrix @ x.ravel()
+    for fit, given in [
+        (pj.fits.Squares(weights, offset=True), np.append(b[:-1] + 7, 1e6)),
+        (pj.fits.Poisson(3.0), b + 3),
+    ]:
+        A, plain = equations_for(net, pj.Measurements(matrix, given, (4, 4), fit=fit))
+        np.testing.assert_allclose(A @ x, plain, atol=1e-5)
+    with pytest.raises(ValueError, match="not Huber"):
+        equations_for(net, pj.Measurements(matrix, b, (4, 4), fit=pj.fits.Huber(1.0)))
