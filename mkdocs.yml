@@ -29,6 +29,7 @@ nav:
       - palmjax.testing: api/testing.md
       - palmjax.mri: api/mri.md
       - palmjax.files: api/files.md
+      - palmjax.estimators: api/estimators.md
 
 exclude_docs: "*.py*"
 

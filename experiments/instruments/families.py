@@ -91,21 +91,21 @@ def hadamard_patterns(shape: Shape, *, signed: bool = False) -> pj.ops.Operator:
     return pj.ops.Function(lambda x: (x.size**0.5 * rows.apply(x) + (0 if signed else x.sum())) / 2, shape)
 
 
-def _bucket(image: np.ndarray, level: int, rng: np.random.Generator, A: pj.ops.Operator) -> Case:
+def bucket(image: np.ndarray, level: int, rng: np.random.Generator, A: pj.ops.Operator) -> Case:
     """Noise that amounts to 0.003, 0.02 or 0.08 in each pixel."""
     b = _noisy(rng, A @ image, (0.003, 0.02, 0.08)[level] * image.size**0.5 / 2)
     return Case(pj.Measurements(A, b, bounds=(0, 1)), image)
 
 
 def mirrors(image: np.ndarray, level: int, rng: np.random.Generator) -> Case:
-    return _bucket(image, level, rng, hadamard_patterns(image.shape))
+    return bucket(image, level, rng, hadamard_patterns(image.shape))
 
 
 def dense_mirrors(image: np.ndarray, level: int, rng: np.random.Generator) -> Case:
     """Random patterns of 0 and 1, for the image at 64², since the matrix grows with the fourth power."""
     image = transform.resize(image, (64, 64), anti_aliasing=True).astype(np.float32)
     matrix = (rng.random((image.size // 4, image.size)) < 0.5).astype(np.float32)
-    return _bucket(image, level, rng, matrix @ pj.ops.Reshape(image.shape, image.size))
+    return bucket(image, level, rng, matrix @ pj.ops.Reshape(image.shape, image.size))
 
 
 def missing_pixels(image: np.ndarray, level: int, rng: np.random.Generator, share: float = 0.5) -> Case:

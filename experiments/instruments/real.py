@@ -29,7 +29,7 @@ def _row(name: str, result: Mapping[str, Any], remark: str = "") -> dict[str, st
     )
 
 
-def _tooth(path: Path, output: Path) -> dict[str, str]:
+def tooth(path: Path, output: Path, *options: str) -> dict[str, str]:
     with h5py.File(path) as file:
         scan = {name: file[f"exchange/{name}"][()] for name in ("data", "data_white", "data_dark", "theta")}
     seen = np.linspace(0, len(scan["theta"]), 21, endpoint=False).astype(int)
@@ -37,7 +37,7 @@ def _tooth(path: Path, output: Path) -> dict[str, str]:
         for name, array in scan.items():
             file[f"exchange/{name}"] = array[seen] if name in ("data", "theta") else array
     result = _command(
-        "ct", output / "tooth-21.h5", "-o", output / "tooth.npy", "--figure", output / "tooth.png"
+        "ct", output / "tooth-21.h5", "-o", output / "tooth.npy", "--figure", output / "tooth.png", *options
     )
     dark, hidden = scan["data_dark"].mean(0), np.delete(np.arange(len(scan["theta"])), seen)
     integrals = -np.log((scan["data"][hidden] - dark) / (scan["data_white"].mean(0) - dark)).swapaxes(0, 1)
@@ -55,7 +55,7 @@ def real_data(folder: Path, output: Path) -> Rows:
         "reconstruct", f"{camera}:counts", "--patterns", f"{camera}:patterns", "-o", output / "single.png"
     )
     return [
-        _tooth(folder / "ct_tooth.h5", output),
+        tooth(folder / "ct_tooth.h5", output),
         _row("lensless camera", lensless),
         _row("single-pixel camera", single),
     ]

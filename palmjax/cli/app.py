@@ -10,6 +10,7 @@ import typer
 from palmjax.cli.commands import ct, deblur, demo, evaluate, mri, reconstruct, sense, solve, train
 from palmjax.cli.commands.options import examples
 from palmjax.cli.runtime.failures import ExitCode, explain
+from palmjax.cli.runtime.stamps import Stamping
 from palmjax.cli.runtime.terminal import Terminal
 
 # Plain help, because Rich's would double the time to start.
@@ -46,10 +47,10 @@ def _palmjax(
 
 
 app.command(epilog=demo.EXAMPLES)(demo.demo)
-app.command(epilog=sense.EXAMPLES)(sense.sense)
-app.command(epilog=reconstruct.EXAMPLES)(reconstruct.reconstruct)
-app.command(epilog=deblur.EXAMPLES)(deblur.deblur)
-app.command(epilog=ct.EXAMPLES)(ct.ct)
+app.command(epilog=sense.EXAMPLES, cls=Stamping)(sense.sense)
+app.command(epilog=reconstruct.EXAMPLES, cls=Stamping)(reconstruct.reconstruct)
+app.command(epilog=deblur.EXAMPLES, cls=Stamping)(deblur.deblur)
+app.command(epilog=ct.EXAMPLES, cls=Stamping)(ct.ct)
 app.command(epilog=solve.EXAMPLES)(solve.solve)
 app.command(epilog=mri.EXAMPLES, cls=mri.Command)(mri.mri)
 app.command(epilog=train.EXAMPLES)(train.train)

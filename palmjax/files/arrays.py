@@ -10,6 +10,7 @@ from typing import Any
 from palmjax.files.atomic import check_output
 from palmjax.files.errors import FileError, StrPath, reading
 from palmjax.files.extras import optional_library
+from palmjax.files.formats.counters import Table
 from palmjax.files.names import DEFAULT_NAME, files_of, split_name
 from palmjax.files.values import FileArray, dense, is_numeric, is_sparse, native
 
@@ -24,6 +25,7 @@ class Format:
     named: bool = False  # Holds arrays by name, which read and write take as a last argument.
     sparse: bool = False  # Can store a sparse matrix as such.
     table: bool = False  # Has only rows and columns.
+    counters: bool = False  # May number its rows and columns, and so has a read_table(path, name).
     needs: str | None = None  # A library that may not be installed.
 
     def load(self) -> ModuleType:
@@ -31,7 +33,9 @@ class Format:
         return import_module(f"palmjax.files.formats.{self.module}")
 
 
-PICTURE = Format("picture", "an image", (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff"))
+PICTURE = Format(
+    "picture", "an image", (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm", ".ppm", ".webp")
+)
 FORMATS = (
     Format("npy", "a NumPy file", (".npy",)),
     Format("npz", "a NumPy archive", (".npz",), named=True, sparse=True),
@@ -40,7 +44,8 @@ FORMATS = (
     Format("cfl", "a BART file", (".cfl", ".hdr")),
     Format("nifti", "a NIfTI file", (".nii", ".nii.gz"), needs="nibabel"),
     Format("mtx", "a Matrix Market file", (".mtx",), sparse=True, table=True),
-    Format("text", "a table of numbers", (".csv", ".tsv", ".txt", ".dat"), table=True),
+    Format("text", "a table of numbers", (".csv", ".tsv", ".txt", ".dat"), table=True, counters=True),
+    Format("xlsx", "an Excel workbook", (".xlsx",), table=True, counters=True),
     PICTURE,
 )
 
@@ -50,17 +55,26 @@ def read_array(path: StrPath) -> FileArray:
 
     ``file.mat:name`` picks one of several arrays in a ``.mat``, ``.npz`` or HDF5 file, and ``name`` may lead
     into a struct or a group, as in ``scan.mat:data.kspace``. Without a name the file must hold one array of
-    numbers, or be an HDF5 file with fastMRI's ``kspace``. A picture is read as by `read_image`.
+    numbers, or be an HDF5 file with fastMRI's ``kspace``. A picture is read as by `read_image`, and a TIFF
+    stack with its pages first. After a table, ``:header``, ``:index`` or ``:header,index`` leaves out a first
+    row or column of counters, and ``:values`` says that there is none.
 
     Raises:
         FileError: The file is missing, damaged, ambiguous or beyond the size limit.
     """
+    return read_table(path).plainly()
+
+
+def read_table(path: StrPath) -> Table:
+    """The array, for a caller that knows enough to tell whether its first row or column only counts."""
     file, name = split_name(path)
     with reading(file, "a file of arrays"):
         format = format_of(file)
     with reading(file, format.kind):
-        read = format.load().read
-        return native(read(file, name) if format.named else read(file))
+        module = format.load()
+        if format.counters:
+            return module.read_table(file, name)
+        return Table(file, native(module.read(file, name) if format.named else module.read(file)))
 
 
 def write_array(path: StrPath, array: Any) -> None:
@@ -78,6 +92,8 @@ def write_array(path: StrPath, array: Any) -> None:
         array = dense(file, array)
     if not is_numeric(array.dtype):
         raise FileError(file, f"cannot be written: the array holds {array.dtype} values, not numbers")
+    if name is not None and not format.named:
+        raise FileError(file, f"holds one table, which cannot be named {name!r}")
     if format.named:
         format.load().write(file, array, name or DEFAULT_NAME)
     else:

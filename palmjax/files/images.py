@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from palmjax.files.arrays import PICTURE, format_of, read_array, write_array
-from palmjax.files.errors import FileError, StrPath
+from palmjax.files.arrays import PICTURE, format_of, read_table, write_array
+from palmjax.files.errors import FileError, StrPath, reading
 from palmjax.files.names import split_name
 from palmjax.files.values import as_image, unit_range
 
@@ -20,7 +20,11 @@ def read_image(path: StrPath) -> np.ndarray:
     Raises:
         FileError: The file is missing, damaged, beyond the size limit, or holds no single real image.
     """
-    image = as_image(path, read_array(path))
+    file, _ = split_name(path)
+    if file.suffix.lower() in PICTURE.suffixes:
+        with reading(file, PICTURE.kind):
+            return as_image(path, PICTURE.load().read(file, stack=False))
+    image = as_image(path, read_table(path).fitting())
     return image if image.dtype == np.float32 else unit_range(image)
 
 
@@ -28,7 +32,7 @@ def write_image(path: StrPath, image: Any, *, bits: int | None = None) -> None:
     """Write an image of floats in [0, 1], or of uint8 or uint16, in the format that the suffix names.
 
     Args:
-        path: A PNG, JPEG, BMP or TIFF file; or a file of arrays, which stores the values as they are.
+        path: A picture; or a file of arrays, which stores the values as they are.
         image: An array of shape (height, width) or (height, width, 3).
         bits: 8 or 16 for integer samples, clipped to [0, 1] and rounded; 32 for floats, kept as they are.
             By default a TIFF keeps the image's own depth, as does a PNG for grey uint16, and the rest get 8.

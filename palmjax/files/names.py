@@ -8,7 +8,7 @@ from pathlib import Path
 from palmjax.files.errors import FileError, StrPath
 
 DEFAULT_NAME = "x"
-_NAMED = re.compile(r"(.+\.(?:mat|npz|h5|hdf5|hdf|mrd)):(.+)", re.IGNORECASE | re.DOTALL)
+_NAMED = re.compile(r"(.+\.(?:mat|npz|h5|hdf5|hdf|mrd|csv|tsv|txt|dat|xlsx)):(.+)", re.IGNORECASE | re.DOTALL)
 _MOST_LISTED = 40
 
 

@@ -18,7 +18,7 @@ from palmjax.ops.algebra.whitening import Whitening
 from palmjax.ops.analysis import white_noise
 from palmjax.ops.base import Operator
 
-RIDGES = (1e-4, 1.0)
+RIDGES = (1e-4, 100.0)
 """The range of ``c``, for an operator of norm 1."""
 _TOLERANCE = 0.01
 _MOST_STEPS = 30

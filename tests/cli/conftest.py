@@ -45,6 +45,7 @@ def _own_folder_and_cache(tmp_path, tmp_path_factory, monkeypatch):
     """Let tests use bare file names, and keep compilations out of the user's cache."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "compilations"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
     for name in ("PALMJAX_MAX_BYTES", "PALMJAX_TRACEBACK", "FORCE_COLOR", "TTY_COMPATIBLE"):
         monkeypatch.delenv(name, raising=False)
     yield

@@ -37,4 +37,6 @@ def test_a_damaged_image_spoils_no_other(palmjax):
 
 
 def test_a_model_that_cannot_serve_is_refused_at_once(palmjax):
-    assert "trained for scrambled or block sensing" in palmjax("evaluate photos --scheme pixels").error
+    pj.save("specialist.safetensors", pj.shipped_model("natural"))
+    outcome = palmjax("evaluate photos --scheme pixels --model specialist.safetensors")
+    assert "trained for scrambled or block sensing" in outcome.error

@@ -85,7 +85,7 @@ def test_an_array_can_be_named(suffix):
         ("x.mat:_a", A, "cannot name"),
         ("x.h5:/", A, "cannot name"),
         ("x.cfl", A * 1e300, "too large"),
-        ("x.xlsx", A, "unknown suffix .xlsx; use one of .npy"),
+        ("x.ods", A, "unknown suffix .ods; use one of .npy"),
     ],
 )
 def test_what_a_format_cannot_hold_is_refused(name, array, cause):

@@ -1,7 +1,9 @@
 """JAX's persistent compilation cache, which lets a second run start fast."""
 
 import os
+import re
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 
@@ -10,7 +12,7 @@ def use_compilation_cache() -> None:
     import jax
 
     try:
-        folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or _user_cache() / "palmjax")
+        folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or user_cache() / "palmjax")
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # It holds code, so it is private.
     except (OSError, RuntimeError):  # No home, or a read-only one: the cache only saves time.
         return
@@ -19,7 +21,17 @@ def use_compilation_cache() -> None:
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
 
 
-def _user_cache() -> Path:
+def heal_cache(warning: str) -> None:
+    """Delete the entries of a program that JAX could not read. It never writes over one that exists."""
+    import jax
+
+    if found := re.match(r"Error reading .* entry for '([\w.<>-]+)'", warning):
+        for entry in Path(jax.config.jax_compilation_cache_dir).glob(f"{found[1]}-*-cache"):
+            with suppress(OSError):
+                entry.unlink()
+
+
+def user_cache() -> Path:
     chosen = Path(os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME", ""))
     if chosen.is_absolute():
         return chosen

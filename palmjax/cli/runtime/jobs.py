@@ -15,6 +15,7 @@ import typer
 
 from palmjax.cli.runtime.batches import Batched, gather
 from palmjax.cli.runtime.failures import ExitCode, cause_for
+from palmjax.cli.runtime.stamps import staleness, write_stamp
 from palmjax.cli.runtime.terminal import Advance, Terminal, columns, counted
 from palmjax.core.types import PyTree
 from palmjax.files.errors import FileError, system_cause
@@ -148,6 +149,7 @@ class _FolderRun:
                 for loaded, result in zip(batch, results, strict=True):
                     with self._surviving(loaded.job):
                         row = self._task.save(loaded, result) | {"seconds": seconds}
+                        write_stamp(*loaded.job)
                         self._finish(loaded.job, "done", row)
         return [self._rows[job] for job in jobs]
 
@@ -158,7 +160,8 @@ class _FolderRun:
                 if owner != job.source:
                     raise FileError(job.source, f"would have the same output as {owner.name}; rename it")
                 if not self._force and _is_finished(job):
-                    self._finish(job, "kept", self._task.recall(job))
+                    cause = staleness(*job)
+                    self._finish(job, "kept", self._task.recall(job) | ({"stale": cause} if cause else {}))
                 else:
                     loaded = self._task.load(job)
             if loaded is not None:
@@ -212,11 +215,14 @@ def _output_folder(folder: Path) -> Iterator[None]:
                 folder.rmdir()
 
 
+def _listed(names: Sequence[str]) -> str:
+    rest = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + rest
+
+
 def note_skipped(skipped: Mapping[Path, str], terminal: Terminal) -> None:
-    named = [f"{path.name} ({reason})" for path, reason in skipped.items()]
-    if named:
-        rest = f" and {len(named) - _MOST_NAMED} more" if len(named) > _MOST_NAMED else ""
-        terminal.note(f"skipped {', '.join(named[:_MOST_NAMED])}{rest}")
+    if skipped:
+        terminal.note(f"skipped {_listed([f'{path.name} ({reason})' for path, reason in skipped.items()])}")
 
 
 def _print_summary(rows: Sequence[Row], figures: Row, folder: Path, terminal: Terminal) -> None:
@@ -224,13 +230,13 @@ def _print_summary(rows: Sequence[Row], figures: Row, folder: Path, terminal: Te
     counts = {status: sum(row["status"] == status for row in rows) for status in ("done", "kept", "failed")}
     lines: list[tuple[str, object]] = [("done", f"{counts['done']} of {len(rows)}, in {folder}")]
     if counts["kept"]:
-        lines.append(
-            ("kept", f"{counts['kept']} from an earlier run, whatever its options; --force replaces")
-        )
+        lines.append(("kept", f"{counts['kept']} from an earlier run; --force replaces"))
     if counts["failed"]:
         lines.append(("failed", counts["failed"]))
     lines += [(_label(name), f"{value:.4g}") for name, value in figures.items()]
     terminal.result({"output": folder, **counts, **figures, "files": rows}, columns(lines))
+    if stale := [f"{Path(row['output']).name} ({row['stale']})" for row in rows if row.get("stale")]:
+        terminal.note(f"stale, and kept all the same: {_listed(stale)}; --force makes them again")
     for row in rows:
         if row["status"] == "failed":
             terminal.error(f"{row['input']}: {row['error']}")

@@ -4,10 +4,17 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from palmjax.cli.runtime.cache import use_compilation_cache
+from palmjax.cli.runtime.cache import heal_cache, use_compilation_cache
 from palmjax.cli.runtime.cluster import Cluster, joined
 from palmjax.cli.runtime.terminal import Terminal
 from palmjax.files.errors import FileWarning
+
+
+def _show(message: str, terminal: Terminal) -> None:
+    if "persistent compilation cache" in message:
+        heal_cache(message)
+    else:
+        terminal.note(message)
 
 
 @contextmanager
@@ -19,6 +26,5 @@ def running(json: bool, quiet: bool, cluster: Cluster | None = None) -> Iterator
             terminal = stack.enter_context(joined(cluster, terminal))
         use_compilation_cache()
         warnings.simplefilter("always", FileWarning)
-        warnings.filterwarnings("ignore", message=".*persistent compilation cache")
-        warnings.showwarning = lambda message, *_, **__: terminal.note(str(message))
+        warnings.showwarning = lambda message, *_, **__: _show(str(message), terminal)
         yield terminal

@@ -16,6 +16,7 @@ from palmjax.cli.tasks.instruments import Instrument
 from palmjax.cli.tasks.pictures import (
     black_and_white,
     describe_shape,
+    is_dark,
     is_eight_bit,
     read_finite_image,
     scores,
@@ -101,7 +102,7 @@ class Reconstruction:
             return {}
         image = read_image(job.output)
         reference = _read_reference(path, image.shape)
-        was_scaled = is_eight_bit(job.output) and black_and_white(reference) != (0, 1)
+        was_scaled = is_eight_bit(job.output) and (black_and_white(reference) != (0, 1) or is_dark(reference))
         return {} if was_scaled else scores(image, reference)
 
     def summarise(self, rows: Sequence[Row]) -> Row:

@@ -1,6 +1,7 @@
 """Images on their way in and out of the commands: checking, scoring, and fitting them into 8 bits."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,10 @@ from palmjax.files.errors import FileError, StrPath, warn
 from palmjax.files.images import read_image, write_image
 from palmjax.imaging.metrics import psnr, rmse, ssim
 
-_EIGHT_BIT_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp")
+_EIGHT_BIT_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".webp")
 _HALF_A_LEVEL = 0.5 / 255
 _FEW_LEVELS = 32
+_DEPTHS = {2**16 - 1: (8, 10, 12, 14), 2**31 - 1: (8, 10, 12, 14, 16), 2**32 - 1: (8, 10, 12, 14, 16)}
 
 
 def read_finite_image(path: Path) -> np.ndarray:
@@ -49,14 +51,35 @@ def black_and_white(image: AnyArray) -> tuple[float, float]:
     return min(float(image.min()), 0.0), max(float(image.max()), 1.0)
 
 
+def used_depth(image: AnyArray) -> tuple[int, float] | None:
+    """If an image is a camera's counts in a deeper integer type: their bits, and the value of their white."""
+    peak = float(image.max())
+    for full, depths in _DEPTHS.items():
+        counts = np.asarray(image, float) * full
+        bits = next((bits for bits in depths if 0 < peak * full < 2**bits - 0.5), None)
+        # An 8-bit image is in multiples of 257 on the scale of 16 bits.
+        if bits and abs(counts - counts.round()).max() < 0.01 and (counts.round() % 257).any():
+            return bits, (2**bits - 1) / full
+    return None
+
+
 def scores(image: AnyArray, reference: AnyArray) -> dict[str, Any]:
-    """PSNR, RMSE and SSIM, with the span of `black_and_white` of the reference as the peak."""
+    """PSNR, RMSE and SSIM, whose peak is the reference's `black_and_white`, or its `used_depth`."""
     black, white = black_and_white(reference)
+    if depth := used_depth(reference):
+        white = depth[1]
+        warnings.warn(
+            f"the reference uses only {depth[0]} bits, so scores take {white:.4g} as white", stacklevel=1
+        )
     return {
         "psnr": float(psnr(image, reference, peak=white - black)),
         "rmse": float(rmse(image, reference)),
         "ssim": ssim(image, reference, peak=white - black),
     }
+
+
+def is_dark(image: AnyArray) -> bool:
+    return bool(0 < image.max() < _FEW_LEVELS / 255)
 
 
 def is_eight_bit(path: StrPath) -> bool:
@@ -83,8 +106,9 @@ def save_image(
         if black < -_HALF_A_LEVEL or abs(white - 1) > _HALF_A_LEVEL:
             warn(path, f"shows {black:.4g} as black and {white:.4g} as white; {cure}")
             image = (image - black) / (white - black)
-        elif 0 < image.max() < _FEW_LEVELS / 255:
-            warn(path, f"is nearly black, since the brightest value is {image.max():.3g}; {cure}")
+        elif is_dark(image):
+            warn(path, f"would be nearly black, so its brightest value, {image.max():.3g}, is white; {cure}")
+            image = image / image.max()
     (write_array if np.iscomplexobj(image) else write_image)(path, image)
 
 

@@ -1,5 +1,6 @@
 """What ``palmjax ct`` does with each scan."""
 
+import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -64,7 +65,11 @@ class Tomography:
 
     def _radians(self, source: Path, scan: Projections) -> np.ndarray:
         if self.angles is not None:
-            source, angles, units = self.angles, read_real(self.angles).squeeze(), self.units
+            views = len(scan.data), scan.data.shape[2]
+            angles = read_real(
+                self.angles, lambda shape: math.prod(shape) in views and 1 in (len(shape), *shape)
+            ).squeeze()
+            source, units = self.angles, self.units
         elif scan.angles is not None:
             angles, units = scan.angles, self.units or scan.units
         else:

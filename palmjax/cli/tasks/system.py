@@ -1,5 +1,6 @@
 """From the files and options of ``palmjax solve`` to an operator, data and a prior; and back to a file."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,8 +13,9 @@ import palmjax as pj
 from palmjax.cli.runtime.failures import UsageError
 from palmjax.cli.tasks.pictures import is_eight_bit, save_image
 from palmjax.core.types import Shape
-from palmjax.files.arrays import PICTURE, Format, format_of, read_array, write_array
+from palmjax.files.arrays import PICTURE, Format, format_of, read_table, write_array
 from palmjax.files.errors import FileError
+from palmjax.files.formats.counters import Reading, Table
 from palmjax.files.limits import check_size, dense_bytes
 from palmjax.files.names import split_name
 from palmjax.files.values import FileArray, dense, is_sparse
@@ -80,9 +82,10 @@ class System:
 
 
 def read_system(matrix: Path, data: Path, model: SignalOptions) -> System:
-    entries = _read_matrix(matrix)
+    entries, b = _without_counters(read_table(matrix), read_table(data), model.shape)
+    entries = _as_matrix(matrix, entries)
     rows, unknowns = entries.shape
-    b = _read_columns(data, rows)
+    b = _as_columns(data, b, rows)
     shape = model.shape or (unknowns,)
     if math.prod(shape) != unknowns:
         raise FileError(matrix, f"has {unknowns} columns, but --shape has {math.prod(shape)} entries")
@@ -114,9 +117,8 @@ def _format(path: Path) -> Format:
     return format_of(split_name(path)[0])
 
 
-def _read_numbers(path: Path) -> FileArray:
+def _as_numbers(path: Path, array: FileArray) -> FileArray:
     """A finite array in double precision; a sparse one stays sparse."""
-    array = read_array(path)
     if 0 in array.shape:
         raise FileError(path, f"holds an empty array, of shape {array.shape}")
     dtype = np.dtype(complex if array.dtype.kind == "c" else float)
@@ -137,15 +139,43 @@ def _first_fault(array: FileArray) -> str:
     return ", ".join(f"{name} {index + 1}" for name, index in zip(names, place, strict=True))
 
 
-def _read_matrix(path: Path) -> FileArray:
-    matrix = _read_numbers(path)
+def _without_counters(A: Table, b: Table, shape: Shape | None) -> tuple[FileArray, FileArray]:
+    """Data has no reason to count, but a matrix may hold a ramp. So ``b`` or a shape must agree."""
+
+    def fits(readings: tuple[Reading, Reading]) -> bool:
+        matrix, data = A.cut(readings[0]).shape, b.cut(readings[1]).shape
+        is_vector = len(data) == 2 and data[0] == 1 and data[1:] == matrix[:1]
+        return (
+            len(matrix) == 2
+            and (data[:1] == matrix[:1] or is_vector)
+            and (not shape or math.prod(shape) == matrix[1])
+        )
+
+    # The two were probably saved the same way.
+    header = A.may_have.header and b.may_have.header and (A.likely.header or b.likely.header)
+    index = (
+        A.may_have.index
+        and b.may_have.index
+        and (A.likely.index or b.likely.index)
+        and np.array_equal(A.values[:, 0], b.values[:, 0])
+    )
+    likely = Reading(header, index), Reading(header or b.likely.header, index or b.likely.index)
+    others = sorted(
+        itertools.product(A.readings(), b.readings()), key=lambda pair: np.not_equal(pair, likely).sum()
+    )
+    first, second = next(filter(fits, others), (Reading(), Reading()))
+    return A.take(first), b.take(second)
+
+
+def _as_matrix(path: Path, array: FileArray) -> FileArray:
+    matrix = _as_numbers(path, array)
     if matrix.ndim != 2:
         raise FileError(path, f"must hold a matrix, but its array has shape {matrix.shape}")
     return matrix
 
 
-def _read_columns(path: Path, rows: int) -> np.ndarray:
-    b = dense(path, _read_numbers(path))
+def _as_columns(path: Path, array: FileArray, rows: int) -> np.ndarray:
+    b = dense(path, _as_numbers(path, array))
     if b.size == rows and (rows in b.shape or b.ndim == 0):
         return b.reshape(rows, 1)
     if b.ndim == 2 and len(b) == rows:
@@ -164,7 +194,9 @@ def _basis(model: SignalOptions, shape: Shape, colour: int | None) -> Operator |
     if not split_name(model.basis)[0].suffix:
         known = f"{', '.join(_TRANSFORMS)}, a wavelet such as haar, db4 or sym8, or a file"
         raise UsageError(f"--basis {model.basis} is unknown; use {known}")
-    W = _read_matrix(Path(model.basis))
+    W = _as_matrix(
+        Path(model.basis), read_table(model.basis).fitting(lambda found: found[-1:] == (math.prod(shape),))
+    )
     if W.shape[1] != math.prod(shape):
         raise FileError(model.basis, f"has {W.shape[1]} columns, but x has {math.prod(shape)} entries")
     operator = pj.ops.as_operator(W)
@@ -196,7 +228,8 @@ def _prior(
 
 def _read_weights(path: Path, shape: Shape, column_major: bool) -> np.ndarray:
     """A vector is in the order of the columns of A; an array is in the user's shape."""
-    weights = dense(path, _read_numbers(path))
+    weights = read_table(path).fitting(lambda found: math.prod(found) == math.prod(shape))
+    weights = dense(path, _as_numbers(path, weights))
     if np.iscomplexobj(weights) or weights.min() < 0:
         raise FileError(path, "weights must be real and not negative")
     size, wanted = math.prod(shape), shape[::-1] if column_major else shape

@@ -1,6 +1,7 @@
 """HDF5, as h5py and fastMRI lay it out and as MATLAB does from version 7.3."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -8,6 +9,7 @@ import numpy as np
 
 from palmjax.files.atomic import atomic_write
 from palmjax.files.errors import FileError
+from palmjax.files.formats import octave_hdf5
 from palmjax.files.limits import check_size, dense_bytes, sparse_bytes
 from palmjax.files.names import DEFAULT_NAME, choose
 from palmjax.files.values import FileArray, checked_csr, is_numeric, native
@@ -21,6 +23,8 @@ _MATLAB_CLASSES = {"double": "f8", "single": "f4", "logical": "?"} | {
 
 def read(path: Path, name: str | None) -> FileArray:
     with h5py.File(path, "r", locking="best-effort") as file:
+        if octave_hdf5.is_octave(file):
+            return octave_hdf5.read(path, file, name, partial(_read_dataset, path))
         name = name or _default_name(file)
         # A name is tried as it stands first, because a search does not follow links.
         node = file.get(name) if name else None
@@ -32,6 +36,8 @@ def read(path: Path, name: str | None) -> FileArray:
 def read_mat(path: Path, name: str | None) -> FileArray:
     """Read a ``.mat`` file. Only what MATLAB has labelled counts: the axis order of the rest is unknown."""
     with h5py.File(path, "r", locking="best-effort") as file:
+        if octave_hdf5.is_octave(file):
+            return octave_hdf5.read(path, file, name, partial(_read_dataset, path))
         keys = _find(file, lambda node: _matlab_class(node) in _MATLAB_CLASSES)
         arrays = {key.replace("/", "."): key for key in keys}
         return _read_matlab(path, file[arrays[choose(path, arrays, name)]])

@@ -14,14 +14,19 @@ from palmjax.files.names import choose
 from palmjax.files.values import FileArray, checked_csr, is_sparse
 
 _LARGEST_VARIABLE = 2**31 - 2**10
+_TEXT = re.compile(rb"\s*([#%]|[-+]?(\d|NaN|Inf))[^\0]*")
 
 
 def read(path: Path, name: str | None) -> FileArray:
     with path.open("rb") as file:
         head = file.read(128)
-        if head.startswith((b"# Created by Octave", b"\x89HDF")):
-            raise FileError(path, "is not in MATLAB's own format; in Octave, write it with save -v7")
-        major, _ = scipy.io.matlab.matfile_version(file)
+        if head.startswith((b"Octave-1-", b"\x1f\x8b")):
+            raise FileError(path, "is in Octave's binary or zipped format; in Octave, write it with save -v7")
+        if _TEXT.fullmatch(head):  # from MATLAB's save -ascii, or Octave's save
+            from palmjax.files.formats import text
+
+            return text.read(path, name)
+        major = 2 if head.startswith(b"\x89HDF") else scipy.io.matlab.matfile_version(file)[0]
     if major == 2:
         from palmjax.files.formats.hdf5 import read_mat
 

@@ -14,8 +14,8 @@ from palmjax.files.formats.decoding import open_text
 from palmjax.files.limits import check_size, dense_bytes, sparse_bytes
 from palmjax.files.values import FileArray, as_table, checked_csr, is_sparse
 
-_INTEGER = rb"-?\d++"
-_REAL = rb"-?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d++)?|nan|inf(?:inity)?)"
+_INTEGER = rb"[-+]?\d++"
+_REAL = rb"[-+]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d++)?|nan|inf(?:inity)?)"
 _VALUES = {"pattern": [], "integer": [_INTEGER], "unsigned-integer": [_INTEGER], "complex": [_REAL, _REAL]}
 _PREAMBLE = rb"(?:[ \t]*+(?:%.*)?\n)*+.*\n"  # The banner and comments, then the line of sizes.
 _LONGEST_HEADER = 2**20
@@ -47,7 +47,8 @@ def read(path: Path) -> FileArray:
     _check_entries(path, header, text, start)
     if header.symmetry != "general":
         _check_triangle(path, header, text, start)
-    matrix = scipy.io.mmread(io.BytesIO(text), spmatrix=False)
+    unsigned = re.sub(rb"(?<![eE])\+", b"", text[start:])  # SciPy refuses a leading plus.
+    matrix = scipy.io.mmread(io.BytesIO(text[:start] + unsigned), spmatrix=False)
     return checked_csr(matrix) if is_sparse(matrix) else matrix
 
 
@@ -79,6 +80,15 @@ def _check_triangle(path: Path, header: _Header, text: bytes, start: int) -> Non
         found, needed = sum(1 for _ in re.finditer(rb"\S.*", text[start:])), side * (side + 1) // 2
         if found != needed:
             raise FileError(path, f"has {found} entries, but its {header.symmetry} matrix needs {needed}")
+        return
+    places = re.findall(rb"^\s*(\S+)\s+(\S+)", text[start:], re.MULTILINE)
+    pairs = {(int(row), int(column)) for row, column in places}
+    if twice := min((pair for pair in pairs if pair[0] < pair[1] and pair[::-1] in pairs), default=None):
+        raise FileError(
+            path,
+            f"says that it is {header.symmetry}, but holds both entries {twice} and {twice[::-1]}, which "
+            f"would be added; keep one triangle, or change {header.symmetry} to general in its first line",
+        )
 
 
 def _end_of_match(pattern: bytes, text: bytes, start: int) -> int:

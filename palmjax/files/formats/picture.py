@@ -1,4 +1,4 @@
-"""PNG, JPEG, BMP and TIFF: from stored samples to the picture that a viewer shows, and back."""
+"""Pictures: from stored samples to the picture that a viewer shows, and back."""
 
 from pathlib import Path
 
@@ -12,15 +12,22 @@ _TIFF_SUFFIXES = (".tif", ".tiff")
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
-def read(path: Path) -> np.ndarray:
-    raster = _decode(path)
+def read(path: Path, *, stack: bool = True) -> np.ndarray:
+    """One picture; or, if a ``stack`` is allowed, all the pages of a TIFF along a first axis."""
+    pages = [_shown(path, raster) for raster in _decode(path, stack)]
+    if len(shapes := {page.shape for page in pages}) > 1:
+        raise FileError(path, f"its pages differ in shape: {', '.join(map(str, sorted(shapes)))}")
+    return np.ascontiguousarray(pages[0]) if len(pages) == 1 else np.stack(pages)
+
+
+def _shown(path: Path, raster: Raster) -> np.ndarray:
     image = raster.colours
     if raster.alpha is not None and (raster.alpha < 1).any():
         warn(path, "has transparent pixels, which are read as if laid over white")
         alpha = raster.alpha[..., None]
         image = image * alpha + (1 - alpha)
     image = _upright(image, raster.orientation)
-    return np.ascontiguousarray(image[..., 0] if image.shape[2] == 1 else image)
+    return image[..., 0] if image.shape[2] == 1 else image
 
 
 def write(path: Path, array: FileArray, bits: int | None = None) -> None:
@@ -32,17 +39,17 @@ def write(path: Path, array: FileArray, bits: int | None = None) -> None:
     encode(path, samples)
 
 
-def _decode(path: Path) -> Raster:
+def _decode(path: Path, stack: bool) -> list[Raster]:
     """Go by the first bytes and not the suffix, as viewers do: many a photo.png is a JPEG."""
     with path.open("rb") as file:
         signature = file.read(4)
     if signature in _TIFF_SIGNATURES:
         from palmjax.files.formats import tiff
 
-        return tiff.decode(path)
+        return tiff.decode(path, stack)
     from palmjax.files.formats import pillow
 
-    return pillow.decode(path)
+    return [pillow.decode(path)]
 
 
 def _upright(image: np.ndarray, orientation: int) -> np.ndarray:
@@ -71,7 +78,7 @@ def _samples(path: Path, image: np.ndarray, bits: int | None) -> np.ndarray:
 def _depths(path: Path, image: np.ndarray) -> tuple[int, ...]:
     if path.suffix.lower() in _TIFF_SUFFIXES:
         return (8, 16, 32)
-    return (8, 16) if path.suffix.lower() == ".png" and image.ndim == 2 else (8,)
+    return (8, 16) if path.suffix.lower() in (".png", ".pgm") and image.ndim == 2 else (8,)
 
 
 def _default_depth(path: Path, image: np.ndarray, depths: tuple[int, ...]) -> int:

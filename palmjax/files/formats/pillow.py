@@ -1,11 +1,21 @@
-"""Decoding and encoding with Pillow: PNG, JPEG, BMP, and the TIFF files that tifffile leaves to it."""
+"""Decoding and encoding with Pillow: every picture but the TIFF files that tifffile takes."""
 
 import io
+import re
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from PIL import BmpImagePlugin, ExifTags, Image, JpegImagePlugin, PngImagePlugin, TiffImagePlugin
+from PIL import (
+    BmpImagePlugin,
+    ExifTags,
+    Image,
+    JpegImagePlugin,
+    PngImagePlugin,
+    PpmImagePlugin,
+    TiffImagePlugin,
+    WebPImagePlugin,
+)
 
 from palmjax.files.atomic import write_bytes
 from palmjax.files.errors import FileError, warn
@@ -18,22 +28,42 @@ _DECODERS: dict[bytes, Callable[[Path], Image.Image]] = {
     b"\x89P": PngImagePlugin.PngImageFile,
     b"\xff\xd8": JpegImagePlugin.JpegImageFile,
     b"BM": BmpImagePlugin.BmpImageFile,
+    b"RI": WebPImagePlugin.WebPImageFile,
+    **dict.fromkeys((b"P2", b"P3", b"P5", b"P6"), PpmImagePlugin.PpmImageFile),
     b"II": TiffImagePlugin.TiffImageFile,
     b"MM": TiffImagePlugin.TiffImageFile,
 }
-_ENCODERS = {".png": "PNG", ".bmp": "BMP", ".jpg": "JPEG", ".jpeg": "JPEG"}
-_JPEG_OPTIONS = {"quality": 95, "subsampling": "4:4:4"}
-_JPEG_LONGEST_SIDE = 65500
+_ENCODERS = {
+    ".png": "PNG",
+    ".bmp": "BMP",
+    ".jpg": "JPEG",
+    ".jpeg": "JPEG",
+    ".pgm": "PPM",
+    ".ppm": "PPM",
+    ".webp": "WEBP",
+}
+_OPTIONS: dict[str, dict[str, object]] = {
+    "JPEG": {"quality": 95, "subsampling": "4:4:4"},
+    "WEBP": {"lossless": True},
+}
+_LONGEST_SIDES = {"JPEG": 65500, "WEBP": 16383}
 _PNG_DEPTH_OFFSET, _PNG_COLOUR_OFFSET = 24, 25
 _PNG_GREY_ALPHA = 4
+_LONGEST_HEADER = 2**12
 
 
-def decode(path: Path) -> Raster:
+def decode(path: Path, page: int = 0) -> Raster:
     with path.open("rb") as file:
-        head = file.read(_PNG_COLOUR_OFFSET + 1)
+        head = file.read(_LONGEST_HEADER)
     if head[:2] not in _DECODERS:
-        raise FileError(path, "is not a PNG, JPEG, BMP or TIFF image, whatever its name says")
+        raise FileError(
+            path, "is not a PNG, JPEG, BMP or TIFF image, nor PGM, PPM or WebP, whatever its name says"
+        )
     with _DECODERS[head[:2]](path) as image:
+        if page:
+            image.seek(page)
+        if image.format == "WEBP" and getattr(image, "n_frames", 1) > 1:
+            raise FileError(path, "is an animation, not one image")
         channels = 3 if image.mode == "P" else len(image.getbands())
         check_size(path, dense_bytes(image.size, 4 * channels))
         if image.format == "PNG":
@@ -48,15 +78,20 @@ def decode(path: Path) -> Raster:
         colours, alpha = _eight_bit(image, bits)
         # Pillow opens 16-bit grey with alpha as RGBA.
         is_grey = image.format == "PNG" and head[_PNG_COLOUR_OFFSET] == _PNG_GREY_ALPHA
+        is_grey |= image.format == "WEBP" and bool(
+            (colours == colours[..., :1]).all()
+        )  # It has no grey mode.
         return Raster(colours[..., :1] if is_grey else colours, alpha, orientation)
 
 
 def encode(path: Path, samples: np.ndarray) -> None:
     format = _ENCODERS[path.suffix.lower()]
-    if format == "JPEG" and max(samples.shape) > _JPEG_LONGEST_SIDE:
-        raise FileError(path, f"a JPEG has at most {_JPEG_LONGEST_SIDE} pixels a side; use .png or .tif")
+    if max(samples.shape) > _LONGEST_SIDES.get(format, np.inf):
+        raise FileError(
+            path, f"a {format} has at most {_LONGEST_SIDES[format]} pixels a side; use .png or .tif"
+        )
     encoded = io.BytesIO()
-    Image.fromarray(samples).save(encoded, format, **(_JPEG_OPTIONS if format == "JPEG" else {}))
+    Image.fromarray(samples).save(encoded, format, **_OPTIONS.get(format, {}))
     write_bytes(path, encoded.getbuffer())
 
 
@@ -71,6 +106,8 @@ def _stored_bits(image: Image.Image, head: bytes) -> int:
     """The depth in the file, which Pillow's mode does not tell: it opens 16-bit colour as plain RGB."""
     if isinstance(image, TiffImagePlugin.TiffImageFile):
         return int(np.max(image.tag_v2.get(TiffImagePlugin.BITSPERSAMPLE, 1)))
+    if image.format == "PPM":  # Pillow stretches the header's largest value over 8 or 16 bits.
+        return 16 if int(re.sub(rb"#.*", b" ", head).split()[3]) > 255 else 8
     return head[_PNG_DEPTH_OFFSET] if image.format == "PNG" else 8
 
 

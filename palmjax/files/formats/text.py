@@ -15,12 +15,14 @@ import numpy as np
 
 from palmjax.files.atomic import atomic_write
 from palmjax.files.errors import FileError
+from palmjax.files.formats import octave
+from palmjax.files.formats.counters import Table, as_stated, find_counters
 from palmjax.files.formats.decoding import open_text
 from palmjax.files.formats.text_cells import is_missing, parse, split
 from palmjax.files.formats.text_layout import Layout, Line, find_layout
 from palmjax.files.formats.text_marks import DecimalMarks
 from palmjax.files.limits import check_size, max_bytes
-from palmjax.files.values import as_table
+from palmjax.files.values import FileArray, as_table
 
 _BATCH_CHARACTERS = 2**18
 _LAYOUT_LINES, _FEWEST_LAYOUT_LINES = 1000, 4
@@ -28,15 +30,29 @@ _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _THOUSANDS = re.compile(r"\d[.,'\s]\d{3}[.,'\s]\d|\d['\s]\d{3}")
 
 
-def read(path: Path) -> np.ndarray:
-    """Read a table as float64 or complex128, always with two axes."""
+def read(path: Path, name: str | None = None) -> FileArray:
+    """Read a table as float64 or complex128, always with two axes; or a variable that Octave saved."""
+    return read_table(path, name).plainly()
+
+
+def read_table(path: Path, name: str | None) -> Table:
+    if octave.is_octave(path):
+        return Table(path, octave.read(path, name))
     with open_text(path) as file:
-        lines = _lines(path, file)
-        head = list(itertools.islice(lines, _FEWEST_LAYOUT_LINES))
-        head += next(_batches(itertools.islice(lines, _LAYOUT_LINES)), [])
-        layout = find_layout(path, head)
-        rows = itertools.chain((line for line in head if line.number >= layout.first), lines)
-        return np.concatenate(list(_blocks(path, rows, layout)))
+        return parse_table(path, file, name)
+
+
+def parse_table(path: Path, file: TextIO, statement: str | None, first_line: int = 1) -> Table:
+    lines = _lines(path, file, first_line)
+    head = list(itertools.islice(lines, _FEWEST_LAYOUT_LINES))
+    head += next(_batches(itertools.islice(lines, _LAYOUT_LINES)), [])
+    layout = find_layout(path, head)
+    first = [line for line in head if line.number >= layout.first]
+    values = np.concatenate(list(_blocks(path, itertools.chain(first, lines), layout)))
+    if statement is not None:
+        return as_stated(path, values, statement, has_names=layout.has_names, has_labels=layout.labelled)
+    cells = [split(line.text, layout.delimiter)[layout.margin :][: layout.width] for line in first[:3]]
+    return find_counters(path, values, cells, has_names=layout.has_names, has_labels=layout.labelled)
 
 
 def write(path: Path, array: np.ndarray) -> None:
@@ -49,11 +65,11 @@ def write(path: Path, array: np.ndarray) -> None:
         file.writelines(delimiter.join(map(spell, row.tolist())) + "\n" for row in table)
 
 
-def _lines(path: Path, file: TextIO) -> Iterator[Line]:
+def _lines(path: Path, file: TextIO, first: int) -> Iterator[Line]:
     """Yield the lines that are neither empty rows nor comments."""
     limit = max_bytes(path)
     longest = min(limit + 1, sys.maxsize)
-    for number, text in enumerate(iter(lambda: file.readline(longest), ""), start=1):
+    for number, text in enumerate(iter(lambda: file.readline(longest), ""), start=first):
         if len(text) > limit:
             check_size(path, len(text))
         if "\0" in text:

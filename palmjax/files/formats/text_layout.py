@@ -14,6 +14,8 @@ _STARTS_WITH_NUMBER = re.compile(r"""[\s,;|"'(]*[-+−]?(?:\.?\d|nan\b|inf\b)"""
 # Signs that a row is not of the kind "1,5 2,5": two commas in a word, or a blank that may set off thousands.
 _NO_DECIMAL_COMMA = re.compile(r",[^\s,]*,|(?<![,\d])\d{1,3} \d{3}(?!\d)")
 
+_R_ROWS = 20  # to look at for row labels
+
 
 class Line(NamedTuple):
     number: int
@@ -26,6 +28,7 @@ class Layout(NamedTuple):
     margin: int  # How many cells come before the values of a row.
     width: int  # How many values a row has.
     labelled: bool  # Whether the margin holds row labels; otherwise it is empty.
+    has_names: bool  # Whether the line above the values names each column.
 
 
 def find_layout(path: Path, lines: list[Line]) -> Layout:
@@ -41,17 +44,34 @@ def find_layout(path: Path, lines: list[Line]) -> Layout:
         )
     names, row = _trimmed(rows[start - 1]) if start else [], _trimmed(rows[start])
     labelled = len(names) > 1 and not names[0] and bool(row[0])
+    if not labelled and _has_labels_as_in_r(lines[start:], names, delimiter):
+        labelled, names = True, ["", *names] if len(names) == len(row) - 1 else names
     margin = 1 if labelled else next(column for column, cell in enumerate(row) if cell)
-    layout = Layout(delimiter, lines[start].number, margin, len(row) - margin, labelled)
+    layout = Layout(
+        delimiter, lines[start].number, margin, len(row) - margin, labelled, len(names) == len(row)
+    )
     if start:
         _check_names(path, lines[start - 1], names, layout)
     if delimiter == "," and not declared and len(names) < 2:
         _check_commas_divide(path, lines[start:], has_one_name=len(names) == 1)
     if labelled:
         warn(path, "its first column has no name, so it is taken for row labels and left out")
-    elif not start and _numbers_the_columns(row) and any("." in line.text for line in lines[start + 1 :]):
-        warn(path, f"line {layout.first} is read as values; if it numbers the columns, put # before it")
     return layout
+
+
+def _has_labels_as_in_r(lines: list[Line], names: list[str], delimiter: str) -> bool:
+    """``write.table`` quotes the labels of rows but not the numbers, and gives the labels no name."""
+    rows = [_trimmed(split(line.text, delimiter)) for line in lines[:_R_ROWS]]
+    if min(map(len, rows)) < 2 or len(names) == len(rows[0]) or len({row[0] for row in rows}) < len(rows):
+        return False
+    if all(re.match(r'"[^".,]*"[^"]*$', line.text) for line in lines[:_R_ROWS]):
+        return True
+    # With no quotes, R's names must be told from a title that happens to have one word too few.
+    is_header = all(re.fullmatch(r"[VX]\d+|x", name) for name in names) or (
+        delimiter != " " and len(names) > 1
+    )
+    counts = [row[0] for row in rows] == [str(number + 1) for number in range(len(rows))]
+    return len(names) == len(rows[0]) - 1 and is_header and counts
 
 
 def _delimiter(lines: list[Line]) -> str:
@@ -80,7 +100,7 @@ def _first_row_of_values(rows: list[list[str]]) -> int | None:
     """Skip only what cannot be a row of the table, so that a faulty first row is reported and not lost."""
     width = len(_trimmed(rows[-1])) if rows else 0
     for position, (row, following) in enumerate(zip_longest(rows, rows[1:], fillvalue=[""])):
-        is_pandas_header = row == ["", *_counting(len(row) - 1)] and following[0] == "0"
+        is_pandas_header = row == ["", *_counting(len(row) - 1)] and bool(following[0])
         if not (_is_heading(row, width) or is_pandas_header):
             return position
     return None
@@ -121,11 +141,6 @@ def _check_commas_divide(path: Path, lines: list[Line], has_one_name: bool) -> N
         raise FileError(path, f"{doubt}; {cure}")
     if all(re.search(r",\d{4}", text) for text in texts):
         warn(path, f"{doubt}, and is read as two; {cure}")
-
-
-def _numbers_the_columns(row: list[str]) -> bool:
-    """Whether this could be the header that pandas gives to columns with no names."""
-    return len(row) > 1 and row == _counting(len(row))
 
 
 def _counting(length: int) -> list[str]:

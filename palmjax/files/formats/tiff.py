@@ -3,6 +3,7 @@
 import importlib.util
 import io
 import logging
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import tifffile
-from tifffile import EXTRASAMPLE, PHOTOMETRIC, TIFF
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TIFF
 
 from palmjax.files.atomic import write_bytes
 from palmjax.files.errors import FileError, warn
@@ -28,19 +29,24 @@ _CHANNELS = {
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 
 
-def decode(path: Path) -> Raster:
+def decode(path: Path, stack: bool) -> list[Raster]:
+    """Every page but the thumbnails. Unless a ``stack`` is allowed, one is refused."""
     with _reporting_damage(path), tifffile.TiffFile(path) as file:
-        page = _only_page(path, file)
-        for shape in (page.shape, page.chunks):
-            check_size(path, dense_bytes(shape, max(4, page.dtype.itemsize if page.dtype else 0)))
-        if _tifffile_decodes(page):
-            return _raster(path, page)
-        if not _pillow_decodes(page):
-            cure = "save it uncompressed, or pip install imagecodecs"
-            raise FileError(path, f"its {page.bitspersample}-bit samples cannot be decoded as stored; {cure}")
-    from palmjax.files.formats import pillow
-
-    return pillow.decode(path)
+        pages = [page for page in (entry.aspage() for entry in file.pages) if not page.is_reduced]
+        if not pages:
+            raise ValueError("it has no image")
+        first = pages[0]
+        count = max(len(pages), first.imagedepth, (file.imagej_metadata or {}).get("images", 1))
+        if count > 1 and not stack:
+            raise FileError(path, f"holds a stack of {count} images, where one is needed; save one by itself")
+        for page in pages:
+            _check_page(path, page, count // first.imagedepth)
+        if count == len(pages):
+            return [_decode_page(path, page) for page in pages]
+        return [
+            _raster(path, first, stored, first.axes.replace("Z", ""))
+            for stored in _planes(file, first, count)
+        ]
 
 
 def encode(path: Path, samples: np.ndarray) -> None:
@@ -67,33 +73,55 @@ def _reporting_damage(path: Path) -> Iterator[None]:
         yield
     finally:
         logger.removeFilter(divert)
+    if any(
+        re.search("page offset|offset to (the )?(first|next) page|corrupted tag list", fault)
+        for fault in faults
+    ):
+        raise FileError(path, "is cut short or damaged: it points to a page that is missing")
     if faults:
         warn(path, f"has a damaged tag that was passed over, so look at the picture ({faults[0]})")
 
 
-def _only_page(path: Path, file: tifffile.TiffFile) -> Any:
-    """Find the one image. Thumbnails do not count; a stack is refused, not cut to its first slice."""
-    pages = [page for page in (entry.aspage() for entry in file.pages) if not page.is_reduced]
-    if not pages:
-        raise ValueError("it has no image")
-    page = pages[0]
-    count = max(len(pages), page.imagedepth, (file.imagej_metadata or {}).get("images", 1))
-    if count > 1:
-        raise FileError(path, f"holds a stack of {count} images; save one by itself, or the stack as .npy")
+def _check_page(path: Path, page: Any, copies: int) -> None:
+    for shape in ((copies, *page.shape), page.chunks):
+        check_size(path, dense_bytes(shape, max(4, page.dtype.itemsize if page.dtype else 0)))
     ends = [start + length for start, length in zip(page.dataoffsets, page.databytecounts, strict=True)]
-    if len(ends) < np.prod(page.chunked) or max(ends) > file.filehandle.size:
+    if len(ends) < np.prod(page.chunked) or max(ends) > page.parent.filehandle.size:
         raise ValueError("part of the image is missing")  # The decoders would fill it with zeros.
-    return page
+
+
+def _decode_page(path: Path, page: Any) -> Raster:
+    if _tifffile_decodes(page):
+        return _raster(path, page, page.asarray(), page.axes)
+    if not _pillow_decodes(page):
+        cure = "save it uncompressed, or pip install imagecodecs"
+        raise FileError(path, f"its {page.bitspersample}-bit samples cannot be decoded as stored; {cure}")
+    from palmjax.files.formats import pillow
+
+    return pillow.decode(path, page.index)
+
+
+def _planes(file: tifffile.TiffFile, page: Any, count: int) -> np.ndarray:
+    """A stack with one directory: a volume, or ImageJ's images one after another."""
+    if page.imagedepth > 1:
+        return np.moveaxis(page.asarray(), page.axes.index("Z"), 0)
+    found = (file.filehandle.size - page.dataoffsets[0]) // page.nbytes
+    if len(file.pages) > 1 or not page.is_final or found < count:
+        raise ValueError(f"it is cut short of the {count} images that it announces")
+    dtype = page.dtype.newbyteorder(file.byteorder)
+    return np.fromfile(file.filehandle.path, dtype, count * page.size, offset=page.dataoffsets[0]).reshape(
+        count, *page.shape
+    )
 
 
 def _tifffile_decodes(page: Any) -> bool:
-    """Without the large imagecodecs package, tifffile lacks LZW, JPEG and the depths between whole bytes."""
+    """Without the large imagecodecs package, tifffile lacks LZW, JPEG, zstd and odd depths."""
     return (
         page.photometric in _CHANNELS
         and page.bitspersample in (8, 16, 32, 64, 128)
         and page.compression in TIFF.DECOMPRESSORS
         and page.predictor in TIFF.UNPREDICTORS
-        and (page.predictor < 3 or _has_imagecodecs())
+        and ((page.predictor < 3 and page.compression != COMPRESSION.ZSTD) or _has_imagecodecs())
     )
 
 
@@ -111,9 +139,8 @@ def _pillow_decodes(page: Any) -> bool:
     )
 
 
-def _raster(path: Path, page: Any) -> Raster:
-    stored = page.asarray()
-    samples = np.moveaxis(stored, page.axes.index("S"), -1) if "S" in page.axes else stored[..., None]
+def _raster(path: Path, page: Any, stored: np.ndarray, axes: str) -> Raster:
+    samples = np.moveaxis(stored, axes.index("S"), -1) if "S" in axes else stored[..., None]
     channels = _CHANNELS[page.photometric]
     extra = tuple(page.extrasamples)
     has_alpha = len(extra) == 1 and extra[0] in _ALPHAS

@@ -55,8 +55,8 @@ def test_an_array_of_structs_is_not_read_as_its_first():
         read_array("x.mat:s.a")
 
 
-def test_octaves_text_format_gets_advice():
-    Path("x.mat").write_text("# Created by Octave 9.2.0\n# name: A\n# type: scalar\n1\n")
+def test_octaves_binary_format_gets_advice():
+    Path("x.mat").write_bytes(b"Octave-1-L\0\1\0\0\0A")
     with pytest.raises(FileError, match="save -v7"):
         read_array("x.mat")
 

@@ -107,7 +107,7 @@ def test_small_tables(text, expected):
         ("1,5\n-0,25\n", "line 1: '1,5' may be two numbers or one with a decimal comma"),
         ("b\n1,5\n2,5\n", "line 2: '1,5' may be two numbers"),
         ("1,5\n2\n", "if the commas are decimal marks"),
-        ('"V1" "V2"\n"1" 5 6\n', "line 1 names 2 columns, but line 2 fills 3"),
+        ('"V1" "V2"\n1 5 6 7\n', "line 1 names 2 columns, but line 2 fills 4"),
         ("a,b\n\n", "no row of numbers"),
         ("\n\n", "no row of numbers"),
         ("PK\3\4\0\0\1\2\3", "is not text"),
@@ -123,6 +123,7 @@ def test_a_fault_or_a_doubt_is_placed(text, cause):
     [
         (",0,1,2\n0,1.5,-2,300\n1,0.25,5,6\n", "row labels", TABLE),
         ('"","V1","V2","V3"\n"1",1.5,-2,300\n"2",0.25,5,6\n', "row labels", TABLE),
+        ('"V1" "V2"\n"1" 5 6\n', "row labels", [[5, 6]]),
         ("0,1,2\n" + CLEAN, "if it numbers the columns", [[0, 1, 2], *TABLE]),
         ("about 1.5\n2\n3\n", "'about 1.5', is taken for a title", [[2], [3]]),
         ("1,41421\n3,14159\n", "is read as two", [[1, 41421], [3, 14159]]),

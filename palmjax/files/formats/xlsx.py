@@ -1,0 +1,74 @@
+"""Excel workbooks, through openpyxl. A sheet is laid out as a text table is, and is read as one."""
+
+import csv
+import io
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+
+from palmjax.files.atomic import write_bytes
+from palmjax.files.errors import FileError
+from palmjax.files.formats.counters import STATEMENTS, Table
+from palmjax.files.formats.text import parse_table
+from palmjax.files.limits import check_size
+from palmjax.files.names import choose
+from palmjax.files.values import FileArray, as_table
+
+_LARGEST_SHEET = (2**20, 2**14)
+
+
+def read(path: Path, name: str | None = None) -> FileArray:
+    return read_table(path, name).plainly()
+
+
+def read_table(path: Path, name: str | None) -> Table:
+    """``name`` is that of a sheet, a statement about counters, or both with a comma between."""
+    with zipfile.ZipFile(path) as archive:
+        check_size(path, sum(member.file_size for member in archive.infolist()))
+    with path.open("rb") as file:
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        sheets = {sheet.title: sheet for sheet in book.worksheets if any(map(_is_filled, sheet.values))}
+        words = [] if name is None else [name] if name in sheets else name.split(",")
+        statement = [word for word in words if word in STATEMENTS and word not in sheets]
+        sheet = sheets[
+            choose(path, sheets, ",".join(word for word in words if word not in statement) or None)
+        ]
+        text = io.StringIO()
+        text.write("sep=,\n")
+        csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in sheet.values)
+    text.seek(0)
+    return parse_table(path, text, ",".join(statement) or None, first_line=0)
+
+
+def _is_filled(row: tuple[object, ...]) -> bool:
+    return any(cell is not None for cell in row)
+
+
+def _cell(value: object) -> object:
+    return (
+        int(value)
+        if isinstance(value, bool)
+        else " ".join(value.split())
+        if isinstance(value, str)
+        else value
+    )
+
+
+def write(path: Path, array: np.ndarray) -> None:
+    table = as_table(path, array)
+    if (
+        table.dtype.kind == "c"
+        or not np.isfinite(table).all()
+        or np.greater(table.shape, _LARGEST_SHEET).any()
+    ):
+        raise FileError(
+            path, "a sheet holds finite real numbers, in up to 1,048,576 × 16,384 cells; use .csv or .npy"
+        )
+    book, encoded = openpyxl.Workbook(write_only=True), io.BytesIO()
+    sheet = book.create_sheet()
+    for row in table.astype(float):
+        sheet.append(row.tolist())
+    book.save(encoded)
+    write_bytes(path, encoded.getbuffer())
