@@ -22,6 +22,7 @@ RIDGES = (1e-4, 100.0)
 """The range of ``c``, for an operator of norm 1."""
 _TOLERANCE = 0.01
 _MOST_STEPS = 30
+_MOST_GAIN = 1.5  # The directions that W shrinks pass whole, so from 2 on they would diverge.
 
 
 class Response(NamedTuple):
@@ -50,15 +51,12 @@ class Metric(Pytree):
         # Rows of zeros, as in masked k-space, hold no noise.
         seen = A.apply(white_noise(A.in_shape, jnp.finfo(dtype).dtype, 1))
         probe = 3**0.5 * white_noise(A.out_shape, dtype, 2) * (seen != 0)  # of variance 1
-        return cls(A, W, probe if W is None else W.apply(probe), jnp.ones((), probe.real.dtype))
+        return cls(A, W, probe, jnp.ones((), probe.real.dtype))
 
-    def _white(self, d: Array) -> Array:
-        return d if self.W is None else self.W.inverse(d)
-
-    def solve(self, d: Array) -> Array:
-        """``Aᴴ(A Aᴴ + c·WWᴴ)⁻¹ d``."""
+    def _multiplier(self, d: Array) -> Array:
+        """``(A Aᴴ + c·WWᴴ)⁻¹ d``."""
         if (energies := self.A._row_energies) is not None:
-            return self.A.adjoint(d / (energies + self.ridge))
+            return d / (energies + self.ridge)
 
         def gram(z: Array) -> Array:
             noise = z if self.W is None else self.W.apply(self.W.adjoint(z))
@@ -69,22 +67,29 @@ class Metric(Pytree):
             return whole.real, whole.imag
 
         if not jnp.iscomplexobj(d):
-            return self.A.adjoint(cg(gram, d, tol=_TOLERANCE, maxiter=_MOST_STEPS)[0])
+            return cg(gram, d, tol=_TOLERANCE, maxiter=_MOST_STEPS)[0]
         # For a real unknown, A Aᴴ is linear only over the real numbers.
-        return self.A.adjoint(
-            lax.complex(*cg(parts, (d.real, d.imag), tol=_TOLERANCE, maxiter=_MOST_STEPS)[0])
-        )
+        return lax.complex(*cg(parts, (d.real, d.imag), tol=_TOLERANCE, maxiter=_MOST_STEPS)[0])
+
+    def solve(self, d: Array) -> Array:
+        """``Aᴴ(A Aᴴ + c·WWᴴ)⁻¹ d``."""
+        return self.A.adjoint(self._multiplier(d))
 
     def response(self) -> Response:
-        sample = self.solve(self.probe)
-        noise, passed = self._white(self.probe), self._white(self.A.apply(sample))
+        """Nothing here undoes ``W``, which would magnify the error of conjugate gradients."""
+        seen = self.probe if self.W is None else self.W.apply(self.probe)
+        z = self._multiplier(seen)
+        sample, passed = (
+            self.A.adjoint(z),
+            self.probe - self.ridge * (z if self.W is None else self.W.adjoint(z)),
+        )
         # With P the step as seen in the measurements, these are the traces of P and of P².
-        first, second = dot(noise, passed), dot(passed, passed)
-        gain = safe_divide(first, second, 1)
-        share = jnp.clip(gain * first / self.A.shape[1], 1e-3, 1)
-        return Response(gain, share, sample, dot(noise - passed, noise - passed))
+        first, second = dot(self.probe, passed), dot(passed, passed)
+        gain, left = safe_divide(first, second, 1), seen - self.A.apply(sample)
+        gain = gain if self.W is None else jnp.minimum(gain, _MOST_GAIN)
+        return Response(gain, jnp.clip(gain * first / self.A.shape[1], 1e-3, 1), sample, dot(left, left))
 
     def noise_variance(self, d: Array, step: Array, response: Response) -> Array:
         """From what the ``step`` leaves of ``d``: mostly the directions in which there is only noise."""
-        left = self._white(d - self.A.apply(step))
+        left = d - self.A.apply(step)
         return safe_divide(dot(left, left), response.leftover)
