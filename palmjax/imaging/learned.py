@@ -18,6 +18,7 @@ from palmjax.ops.base import Operator
 from palmjax.problem.measurements import Measurements
 from palmjax.tuning.splits import held_out_parts, relative_error
 from palmjax.unrolled.network import Unrolled
+from palmjax.unrolled.starts import best_constant
 
 
 def _ratio_and_scheme(m: Measurements) -> tuple[float, str | None]:
@@ -74,7 +75,10 @@ def equations_for(net: Unrolled, m: Measurements, used: Array | None = None) -> 
 
 
 def _estimate(net: Unrolled, m: Measurements, used: Array | None = None) -> Array:
-    image = net(*equations_for(net, m, used))
+    A, b = equations_for(net, m, used)
+    image = net(A, b)
+    if net.is_general:  # Its prox is blind to the mean, which many instruments measure best of all.
+        image += best_constant(A, b - A @ image, image.dtype)
     if m.bounds is None:
         return image
     return jnp.clip(image, *(jnp.broadcast_to(bound, m.shape).astype(image.dtype) for bound in m.bounds))

@@ -19,7 +19,7 @@ def test_it_beats_total_variation_on_mirrors_at_any_scale_and_in_any_form(rng):
     image, report = pj.reconstruct(m, model="natural", report=True)
     assert pj.psnr(image, IMAGE) > pj.psnr(pj.reconstruct(m), IMAGE) + 0.5
     unseen = np.float32(rng.random((700, IMAGE.size)) < 0.5)
-    actual = np.std(unseen @ np.ravel(image - IMAGE)) / np.std(m.b)
+    actual = np.mean((unseen @ np.ravel(image - IMAGE)) ** 2) ** 0.5 / np.std(m.b)
     assert actual < report.holdout < 2 * actual
     scaled = pj.Measurements(1e-3 * matrix, 1e3 * m.b, IMAGE.shape)
     assert relative_error(pj.reconstruct(scaled, model="natural") / 1e6, image) < 5e-3
