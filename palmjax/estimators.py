@@ -85,7 +85,15 @@ class Lasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 tol=self.tol,
                 max_iter=self.max_iter,
             )
-            return jax.device_get((found.x, found.mu / len(y), found.gap, found.iterations, found.converged))
+            return jax.device_get(
+                (
+                    found.x,
+                    np.divide(jax.device_get(found.mu), len(y)),
+                    found.gap,
+                    found.iterations,
+                    found.converged,
+                )
+            )
 
     def fit(self, X: Numbers, y: Numbers, sample_weight: Numbers | None = None) -> Self:
         """Fit each target by itself. ``X`` may be sparse."""

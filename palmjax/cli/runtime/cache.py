@@ -26,7 +26,7 @@ def heal_cache(warning: str) -> None:
     import jax
 
     if found := re.match(r"Error reading .* entry for '([\w.<>-]+)'", warning):
-        for entry in Path(jax.config.jax_compilation_cache_dir).glob(f"{found[1]}-*-cache"):
+        for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{found[1]}-*-cache"):
             with suppress(OSError):
                 entry.unlink()
 

@@ -154,14 +154,15 @@ def _without_counters(A: Table, b: Table, shape: Shape | None) -> tuple[FileArra
     # The two were probably saved the same way.
     header = A.may_have.header and b.may_have.header and (A.likely.header or b.likely.header)
     index = (
-        A.may_have.index
-        and b.may_have.index
-        and (A.likely.index or b.likely.index)
+        A.may_have.labels
+        and b.may_have.labels
+        and (A.likely.labels or b.likely.labels)
         and np.array_equal(A.values[:, 0], b.values[:, 0])
     )
-    likely = Reading(header, index), Reading(header or b.likely.header, index or b.likely.index)
+    likely = Reading(header, index), Reading(header or b.likely.header, index or b.likely.labels)
     others = sorted(
-        itertools.product(A.readings(), b.readings()), key=lambda pair: np.not_equal(pair, likely).sum()
+        itertools.product(A.readings(), b.readings()),
+        key=lambda pair: np.sum(np.array(pair) != np.array(likely)),
     )
     first, second = next(filter(fits, others), (Reading(), Reading()))
     return A.take(first), b.take(second)

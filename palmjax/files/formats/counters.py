@@ -23,7 +23,7 @@ class Reading(NamedTuple):
     """Whether the first row and the first column are left out."""
 
     header: bool = False
-    index: bool = False
+    labels: bool = False
 
 
 class Table(NamedTuple):
@@ -34,11 +34,11 @@ class Table(NamedTuple):
     may_have: Reading = Reading()
 
     def cut(self, reading: Reading) -> FileArray:
-        return self.values[int(reading.header) :, int(reading.index) :] if any(reading) else self.values
+        return self.values[int(reading.header) :, int(reading.labels) :] if any(reading) else self.values
 
     def readings(self) -> Iterator[Reading]:
         """From the one that leaves out least."""
-        for index in range(1 + self.may_have.index):
+        for index in range(1 + self.may_have.labels):
             for header in range(1 + self.may_have.header):
                 yield Reading(bool(header), bool(index))
 
