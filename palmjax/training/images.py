@@ -1,7 +1,7 @@
 """Training a network on photographs, with a new operator for every patch."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from palmjax.core.types import Numbers
 from palmjax.files.models.checkpoints import Checkpoint
 from palmjax.training import mixture, patches
 from palmjax.training.history import History
-from palmjax.training.loop import Batch, Dataset, fit
+from palmjax.training.loop import Dataset, fit
 from palmjax.training.optimizer import default_optimizer
 from palmjax.training.progress import OnStep
 from palmjax.unrolled.network import Unrolled
@@ -68,7 +68,6 @@ def train_on_images(
     steps: int,
     ratios: tuple[float, float] = RATIOS,
     batch_size: int = 4,
-    side: int = patches.SIDE,
     optimizer: optax.GradientTransformation | None = None,
     seed: int = 0,
     checkpoint: Checkpoint | None = None,
@@ -76,16 +75,14 @@ def train_on_images(
 ) -> tuple[Unrolled, History]:
     """Train on patches of grey or colour images, each with a new operator and a ratio within ``ratios``.
 
-    A prox that suits any instrument meets all kinds, on patches of the given ``side``; any other meets
+    A prox that suits any instrument meets all kinds; any other meets
     scrambled and block sensing. The other arguments are those of `palmjax.train`.
     """
     steps, batch_size = as_count(steps, "steps"), as_count(batch_size, "batch_size")
     if not 0 < ratios[0] <= ratios[1] <= 1:
         raise ValueError(f"ratios must be (lowest, highest), within (0, 1], but got {ratios}")
     training, held_out = _split(images, as_count(seed, "seed", least=0))
-    batches: Callable[..., Iterator[Batch]] = (
-        partial(mixture.batches, side=side) if net.is_general else patches.batches
-    )
+    batches = mixture.batches if net.is_general else patches.batches
     validation = list(itertools.islice(batches(held_out, ratios, batch_size, seed), VALIDATION_BATCHES))
     dataset = Dataset(partial(batches, training, ratios, batch_size, seed), validation, image_loss)
     net, history = fit(net, dataset, steps, optimizer or default_optimizer(net, steps), checkpoint, progress)

@@ -16,52 +16,29 @@ from scipy.linalg import block_diag
 
 from palmjax.core.dtypes import HIGHEST
 from palmjax.core.types import AnyArray
-from palmjax.ops.base import Bound, Operator
-from palmjax.ops.physics.schemes import BLOCK
+from palmjax.ops.physics.schemes import BLOCK, Masked
 
 Generator = np.random.Generator
 
 
-class Filtered(Operator):
-    """``gains · T(signs · x)`` on each plane, for a symmetric orthogonal ``T(x) = Σ left · x · right``."""
-
-    signs: AnyArray
-    left: AnyArray
-    right: AnyArray
-    gains: AnyArray
-    """The largest is 1."""
+class Filtered(Masked):
+    """With ``T(x) = Σ left · x · right`` for ``transform = (left, right)``, and gains up to 1 as the mask."""
 
     def _transformed(self, planes: AnyArray) -> Array:
-        return jnp.einsum("kih,chw,kwj->cij", self.left, planes, self.right, precision=HIGHEST)
-
-    def apply(self, x: Array) -> Array:
-        return self._transformed(self.signs * jnp.moveaxis(jnp.atleast_3d(x), 2, 0)) * self.gains
-
-    def adjoint(self, y: Array) -> Array:
-        return jnp.moveaxis(self.signs * self._transformed(self.gains * y), 0, 2).reshape(self.in_shape)
-
-    @property
-    def norm_is_exact(self) -> bool:
-        return True
-
-    def norm_bound(self) -> Bound:
-        return 1.0
-
-    @property
-    def _is_balanced(self) -> bool:
-        return True
+        left, right = self.transform
+        return jnp.einsum("kih,chw,kwj->cij", left, planes, right, precision=HIGHEST)
 
     @property
     def _row_energies(self) -> Array:
-        return jnp.square(self.gains)
+        return jnp.square(self.mask)
 
 
 @functools.cache
-def _hartley(block: int, side: int) -> tuple[np.ndarray, np.ndarray]:
+def _hartley(block: int, side: int) -> np.ndarray:
     """The 2-D transform of each block, by ``cas(a + b) = cas(a)·cos(b) + cas(−a)·sin(b)``."""
     angles = 2 * np.pi / block * np.outer(np.arange(block), np.arange(block))
     cos, sin = (block_diag(*[f(angles) / math.sqrt(block)] * (side // block)) for f in (np.cos, np.sin))
-    return np.array([cos + sin, cos - sin], np.float32), np.array([cos, sin], np.float32)
+    return np.array([[cos + sin, cos - sin], [cos, sin]], np.float32)
 
 
 def _log_uniform(rng: Generator, low: float, high: float) -> float:
@@ -78,7 +55,7 @@ def _frequencies(side: int) -> np.ndarray:
 
 def _of_a_real_image(energies: np.ndarray) -> np.ndarray:
     """The gains, given that a sample at one frequency also measures the opposite one."""
-    return np.sqrt(energies + 0.0 + np.roll(energies[::-1, ::-1], 1, (0, 1)))
+    return np.sqrt(energies.astype(float) + np.roll(energies[::-1, ::-1], 1, (0, 1)))
 
 
 def _fourier(rng: Generator, side: int, ratio: float) -> np.ndarray:
@@ -182,7 +159,7 @@ def measure(
     noise = np.float32(level) * (gains > 0) * rng.standard_normal(gains.shape, np.float32)
     transform = _hartley(family.block or side, side)
     return (
-        Filtered(patch.shape, gains.shape, signs.astype(np.float32), *transform, gains / gains.max()),
+        Filtered(patch.shape, gains.shape, signs.astype(np.float32), transform, gains / gains.max()),
         noise,
         patch,
     )

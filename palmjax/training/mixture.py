@@ -4,16 +4,14 @@ import functools
 import itertools
 from collections.abc import Iterator, Sequence
 
-import jax
 import numpy as np
-from jax import Array
 from PIL import Image
 
 from palmjax.core.types import Numbers
 from palmjax.problem.measurements import check_image_shape
-from palmjax.training.instruments import Filtered, measure
+from palmjax.training.instruments import measure
 from palmjax.training.loop import Batch
-from palmjax.training.patches import COLOUR_SHARE, LUMA, POOL, STAY, TILE, crop
+from palmjax.training.patches import COLOUR_SHARE, POOL, SIDE, STAY, TILE, as_batch, crop, squared_up
 from palmjax.training.synthetic import dead_leaves
 
 GENERATED = 0.08
@@ -21,11 +19,6 @@ GENERATED = 0.08
 ZOOMS = (1.0, 1.0, 0.7, 0.5)
 """Shrunk photographs are sharper, as small ones are."""
 _TRIES = 2  # A flat patch teaches little, so the busiest of so many is taken.
-
-
-@jax.jit
-def _as_batch(A: Filtered, noise: Array, patches: Array) -> Batch:
-    return Batch(A, jax.vmap(Filtered.apply)(A, patches) + noise, patches, stacked=True)
 
 
 def _shrunk(image: np.ndarray, zoom: float) -> np.ndarray:
@@ -40,21 +33,15 @@ def _shrunk(image: np.ndarray, zoom: float) -> np.ndarray:
     return planes if image.ndim == 3 else planes[..., 0]
 
 
-def _patch(rng: np.random.Generator, tile: np.ndarray, side: int, colour: bool) -> np.ndarray:
-    patch = max(
-        (crop(rng, tile, side) for _ in range(_TRIES)), key=lambda each: each[::4, ::4].std((0, 1)).sum()
-    )
-    if colour:
-        patch = np.broadcast_to(np.atleast_3d(patch), (*patch.shape[:2], 3))
-    elif patch.ndim == 3:
-        patch = patch @ LUMA
-    missing = [(0, side - size) for size in patch.shape[:2]] + [(0, 0)] * colour
-    patch = np.rot90(np.pad(patch, missing, mode="symmetric"), int(rng.integers(4)))
-    return patch[::-1] if rng.random() < 0.5 else patch
+def _patch(rng: np.random.Generator, tile: np.ndarray, colour: bool) -> np.ndarray:
+    crops = (crop(rng, tile, SIDE) for _ in range(_TRIES))
+    patch = max(crops, key=lambda each: each[::4, ::4].std((0, 1)).sum())
+    patch = np.broadcast_to(np.atleast_3d(patch), (*patch.shape[:2], 3)) if colour else patch
+    return squared_up(rng, patch, colour)
 
 
 def batches(
-    images: Sequence[Numbers], ratios: tuple[float, float], size: int, seed: int, start: int = 0, *, side: int
+    images: Sequence[Numbers], ratios: tuple[float, float], size: int, seed: int, start: int = 0
 ) -> Iterator[Batch]:
     """Batches from step ``start`` on. Each depends only on the seed and its step."""
     order = np.random.default_rng([seed, 0]).permutation(len(images))
@@ -64,10 +51,10 @@ def batches(
         """With its brightest value at 1."""
         rng = np.random.default_rng([seed, 1, visit])
         if rng.random() < GENERATED:
-            return dead_leaves(rng, max(side, TILE // 3))
+            return dead_leaves(rng, TILE // 3)
         image = np.asarray(images[int(order[visit % len(order)])], np.float32)
         check_image_shape(image.shape, "each image")
-        zoom = max(rng.choice(ZOOMS), min(2 * side / min(image.shape[:2]), 1))
+        zoom = max(rng.choice(ZOOMS), min(2 * SIDE / min(image.shape[:2]), 1))
         return _shrunk(crop(rng, image, round(TILE / zoom)), zoom) / (np.abs(image).max() or 1)
 
     for step in itertools.count(start):
@@ -76,5 +63,5 @@ def batches(
         visits = step // STAY + rng.integers(
             min(POOL, 2 * len(images)), size=max(size // 3, 1) if colour else size
         )
-        examples = [measure(rng, _patch(rng, tile(visit), side, colour), ratios) for visit in visits.tolist()]
-        yield _as_batch(*jax.tree.map(lambda *leaves: np.stack(leaves), *examples))
+        examples = [measure(rng, _patch(rng, tile(visit), colour), ratios) for visit in visits.tolist()]
+        yield as_batch(examples)

@@ -58,7 +58,7 @@ def _measure(
 
 @jax.jit
 def _as_batch(A: Masked, noise: Array, patches: Array) -> Batch:
-    return Batch(A, jax.vmap(Masked.apply)(A, patches) + noise, patches, stacked=True)
+    return Batch(A, jax.vmap(type(A).apply)(A, patches) + noise, patches, stacked=True)
 
 
 def crop(rng: np.random.Generator, image: np.ndarray, side: int) -> np.ndarray:
@@ -66,9 +66,13 @@ def crop(rng: np.random.Generator, image: np.ndarray, side: int) -> np.ndarray:
     return image[top : top + side, left : left + side]
 
 
-def _patch(rng: np.random.Generator, tile: np.ndarray, colour: bool) -> np.ndarray:
-    """A square from the tile, mirrored out if the tile is small, in one of its eight orientations."""
-    patch = crop(rng, tile, SIDE)
+def as_batch(examples: Sequence[tuple[Masked, np.ndarray, np.ndarray]]) -> Batch:
+    """From an operator, its noise and its patch for each example."""
+    return _as_batch(*jax.tree.map(lambda *leaves: np.stack(leaves), *examples))
+
+
+def squared_up(rng: np.random.Generator, patch: np.ndarray, colour: bool) -> np.ndarray:
+    """A crop as a full square, mirrored out if it is small, in one of its eight orientations."""
     if patch.ndim == 3 and not colour:
         patch = patch @ LUMA
     missing = [(0, SIDE - size) for size in patch.shape[:2]] + [(0, 0)] * colour
@@ -101,5 +105,5 @@ def batches(
         colour = len(tiles) == -(-size // 3)
         if not colour:
             tiles = [tile(visit) for visit in np.resize(visits, size).tolist()]
-        examples = [_measure(rng, _patch(rng, each, colour), ratios) for each in tiles]
-        yield _as_batch(*jax.tree.map(lambda *leaves: np.stack(leaves), *examples))
+        examples = [_measure(rng, squared_up(rng, crop(rng, each, SIDE), colour), ratios) for each in tiles]
+        yield as_batch(examples)

@@ -26,7 +26,7 @@ from palmjax.unrolled.planes import (
     fold,
     from_planes,
     local_mean,
-    roughness,
+    residual_limit,
     smooth_estimate,
     to_planes,
     unfold,
@@ -37,8 +37,6 @@ INPUTS = 3 * FOLD**2
 
 LOCAL = (0.11, 0.19)
 """Up to the first ratio that size is local, and from the second on it is the whole plane's."""
-LEEWAY = 5.0
-"""Sound residuals stay within 1.5 times the root of the start's smooth cost, or 4 times in heavy noise."""
 
 
 def _error_power(error: Array, share: Array) -> Array:
@@ -98,7 +96,7 @@ class Denoiser(LearnedProx):
         return smooth_estimate(A, b, dtype) if x0 is None else x0, (features, _sampling_ratio(A, dtype))
 
     def limit(self, x: Array, residual: Array) -> Array:
-        return LEEWAY * safe_sqrt(residual**2 + roughness(x))
+        return residual_limit(x, residual)
 
     def __call__(self, weights: PyTree, v: Array, t: Array, context: Context) -> tuple[Array, PyTree]:
         features, share = context.memory

@@ -26,7 +26,7 @@ from palmjax.unrolled.planes import (
     fold,
     from_planes,
     local_mean,
-    roughness,
+    residual_limit,
     smooth_estimate,
     to_planes,
     unfold,
@@ -35,8 +35,6 @@ from palmjax.unrolled.proxes import Context, LearnedProx
 
 INPUTS = 4 * FOLD**2
 FACTS = 10
-LEEWAY = 5.0
-"""How far a residual may exceed the root of the start's smooth cost."""
 
 
 def _power(planes: Array) -> Array:
@@ -145,7 +143,7 @@ class Multiscale(LearnedProx):
         return smooth_estimate(A, b, dtype) if x0 is None else x0, features
 
     def limit(self, x: Array, residual: Array) -> Array:
-        return LEEWAY * safe_sqrt(residual**2 + roughness(x))
+        return residual_limit(x, residual)
 
     def ridge(self, weights: PyTree, x: Array, noise_variance: Array) -> Array:
         detail = sum(jnp.mean(part**2) for part in differences(to_planes(x)))

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from palmjax.core.blocks import Blocks, dot, safe_divide
+from palmjax.core.blocks import Blocks, dot, safe_divide, safe_sqrt
 from palmjax.core.dtypes import HIGHEST
 from palmjax.core.types import Shape
 from palmjax.ops.base import Operator
@@ -22,6 +22,7 @@ OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6
 SMOOTHING = (0.05, 0.5, 0.5)
 """The weight of the squared gradient in the first estimate, for each plane."""
 SMOOTHING_STEPS = 16
+LEEWAY = 5.0
 
 TILE = 4 * FOLD
 """The size of the error is measured in squares of this side."""
@@ -93,6 +94,11 @@ def roughness(x: Array) -> Array:
     weights = np.array(SMOOTHING[: len(planes)], x.dtype)[:, None, None]
     down, across = differences(planes)
     return jnp.sum(weights * down**2) + jnp.sum(weights * across**2)
+
+
+def residual_limit(x: Array, residual: Array) -> Array:
+    """Sound residuals stay within 1.5 times the root of the start's smooth cost, or 4 in heavy noise."""
+    return LEEWAY * safe_sqrt(residual**2 + roughness(x))
 
 
 def smooth_estimate(A: Operator, b: Array, dtype: DTypeLike) -> Array:

@@ -113,4 +113,4 @@ def test_simulated_instruments_have_the_gram_matrix_that_they_declare(name, rng)
     operator, noise, _ = measure(rng, np.zeros((32, 32, 3), np.float32), (0.1, 0.5), name)
     y = rng.standard_normal(noise.shape, np.float32)
     assert relative_error(operator @ (operator.H @ y), operator._row_energies * y) < 1e-5
-    assert operator.gains.max() == 1
+    assert operator.mask.max() == 1
