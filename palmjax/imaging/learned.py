@@ -15,10 +15,17 @@ from palmjax.fits.squares import Squares
 from palmjax.ops.algebra.pointwise import Real
 from palmjax.ops.algebra.rows import Centring, WeightedRows
 from palmjax.ops.base import Operator
+from palmjax.ops.transforms.enlarging import Enlarge
 from palmjax.problem.measurements import Measurements
 from palmjax.tuning.splits import held_out_parts, relative_error
+from palmjax.unrolled.layers import Bounds
 from palmjax.unrolled.network import Unrolled
 from palmjax.unrolled.starts import best_constant
+
+SPARSEST = 0.035
+"""With fewer measurements for each pixel, a general network works on a coarser grid, where it has the share
+that it was trained on and reaches twice as far."""
+SMALLEST = 32
 
 
 def _ratio_and_scheme(m: Measurements) -> tuple[float, str | None]:
@@ -74,14 +81,21 @@ def equations_for(net: Unrolled, m: Measurements, used: Array | None = None) -> 
     return A, b
 
 
+def _by_general(net: Unrolled, A: Operator, b: Array, bounds: Bounds | None) -> Array:
+    """Bounds tell much where there are few measurements, so every layer keeps to them."""
+    if A.shape[0] < SPARSEST * A.shape[1] and min(A.in_shape[:2]) >= 2 * SMALLEST:
+        enlarge = Enlarge(A.in_shape)
+        return enlarge.apply(_by_general(net, A @ enlarge, b, bounds and (bounds[0].min(), bounds[1].max())))
+    image = net._within(bounds, A, b)
+    # Its prox is blind to the mean, which many instruments measure best of all.
+    return image + best_constant(A, b - A @ image, image.dtype)
+
+
 def _estimate(net: Unrolled, m: Measurements, used: Array | None = None) -> Array:
     A, b = equations_for(net, m, used)
-    image = net(A, b)
-    if net.is_general:  # Its prox is blind to the mean, which many instruments measure best of all.
-        image += best_constant(A, b - A @ image, image.dtype)
-    if m.bounds is None:
-        return image
-    return jnp.clip(image, *(jnp.broadcast_to(bound, m.shape).astype(image.dtype) for bound in m.bounds))
+    bounds = m.bounds and (jnp.broadcast_to(m.bounds[0], m.shape), jnp.broadcast_to(m.bounds[1], m.shape))
+    image = _by_general(net, A, b, bounds) if net.is_general else net(A, b)
+    return image if bounds is None else jnp.clip(image, *(end.astype(image.dtype) for end in bounds))
 
 
 def reconstruct_with(model: str | Unrolled, m: Measurements) -> Array:

@@ -54,13 +54,11 @@ def normalise_for_network(A: Operator, dtype: DTypeLike) -> tuple[Operator, Oper
 
 def condition_for_network(A: Operator, b: Array) -> tuple[Operator, Whitening | None, Array]:
     """``W A / ‖W A‖`` for the solver's own whitening ``W``, if there is need of one; ``W``; and that norm."""
+    if A._row_energies is not None:  # which are at most 1
+        return A, None, jnp.ones((), b.real.dtype)
     if A._is_balanced:
-        size = 1.0 if A.orthonormal_rows else safe_norm(A, b.dtype)
-        return (
-            A if A._row_energies is not None else A * safe_divide(1, size, 1),
-            None,
-            jnp.asarray(size, b.real.dtype),
-        )
+        size = safe_norm(A, b.dtype)
+        return A * safe_divide(1, size, 1), None, jnp.asarray(size, b.real.dtype)
     W, size = whiten(A, b, A.whitening())
     return W @ A * safe_divide(1, size, 1), W, size
 

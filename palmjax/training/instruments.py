@@ -1,7 +1,8 @@
-"""Random instruments to train on. All are one kind of operator, so that a new one compiles nothing.
+"""Random instruments to train on. They are of two kinds of operator, so that a new one compiles nothing.
 
-Each is an orthogonal transform followed by a gain on every coefficient. That is exact for random sensing,
-missing pixels, Fourier samples and periodic blur, and it is how CT looks within a patch.
+Most are an orthogonal transform followed by a gain on every coefficient. That is exact for random sensing,
+missing pixels, Fourier samples and periodic blur, and it is how CT looks within a small patch. The long
+streaks of a few views need a larger patch and true line integrals.
 """
 
 import functools
@@ -16,6 +17,7 @@ from scipy.linalg import block_diag
 
 from palmjax.core.dtypes import HIGHEST
 from palmjax.core.types import AnyArray
+from palmjax.ops.physics.radon import Radon
 from palmjax.ops.physics.schemes import BLOCK, Masked
 
 Generator = np.random.Generator
@@ -76,7 +78,7 @@ def _views(rng: Generator, side: int, ratio: float) -> np.ndarray:
     crossings = (side * np.abs(down * np.cos(angles) + across * np.sin(angles)) < 0.5).sum(0)
     if rng.random() < 0.3:
         return _of_a_real_image(crossings > 0)
-    energies = np.minimum(crossings, rng.choice([2, 4, 8])) * (np.sinc(down) * np.sinc(across)) ** 4
+    energies = np.minimum(crossings, rng.choice([2, 4, 8, 16])) * (np.sinc(down) * np.sinc(across)) ** 4
     return _of_a_real_image(energies * (np.hypot(down, across) < 0.55))
 
 
@@ -131,13 +133,13 @@ class Family(NamedTuple):
 
 
 FAMILIES = {
-    "scrambled": Family(0.27, _subset, scrambles=True, noisy=0.2),
+    "scrambled": Family(0.28, _subset, scrambles=True, noisy=0.2),
     "block": Family(0.21, _subset, BLOCK, scrambles=True, noisy=0.12),
     "uneven": Family(0.02, _uneven_subset, scrambles=True, noisy=0.5),
     "pixels": Family(0.09, _pixels, 1, noisy=0.4),
     "fourier": Family(0.09, _fourier, noisy=0.4),
-    "views": Family(0.09, _views, noisy=0.7, noise=(0.001, 0.06)),
-    "blur": Family(0.15, _blur, noisy=1, noise=(0.001, 0.06)),
+    "views": Family(0.07, _views, noisy=0.8, noise=(0.002, 0.1)),
+    "blur": Family(0.16, _blur, noisy=1, noise=(0.001, 0.06)),
     "denoising": Family(0.08, lambda rng, side, ratio: np.ones((side, side)), 1, noisy=1, noise=(0.01, 0.25)),
 }
 
@@ -163,3 +165,18 @@ def measure(
         noise,
         patch,
     )
+
+
+VIEWS = 20
+
+
+def scan(rng: Generator, patch: np.ndarray) -> tuple[Radon, np.ndarray, np.ndarray]:
+    """As `measure`, for CT. For fewer views some are taken twice or more, which keeps the shapes."""
+    side, distinct = len(patch), rng.choice([VIEWS, VIEWS, 14, 10, 7])
+    angles = np.pi * (np.arange(VIEWS) % distinct + rng.random()) / distinct
+    if rng.random() < 0.35:  # an object in air
+        down, across = (np.indices(patch.shape) / side - 0.5) / rng.uniform(0.2, 0.5, (2, 1, 1))
+        patch = patch * np.clip(side / 4 * (1 - np.hypot(down, across)), 0, 1).astype(np.float32)
+    A = Radon(patch.shape, angles.astype(np.float32))
+    level = _log_uniform(rng, 0.001, 0.04) * side * patch.mean() * (rng.random() < 0.9)
+    return A, np.float32(level) * rng.standard_normal(A.out_shape, np.float32), patch

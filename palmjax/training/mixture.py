@@ -9,15 +9,17 @@ from PIL import Image
 
 from palmjax.core.types import Numbers
 from palmjax.problem.measurements import check_image_shape
-from palmjax.training.instruments import measure
+from palmjax.training.instruments import measure, scan
 from palmjax.training.loop import Batch
 from palmjax.training.patches import COLOUR_SHARE, POOL, SIDE, STAY, TILE, as_batch, crop, squared_up
 from palmjax.training.synthetic import dead_leaves
 
 GENERATED = 0.08
 """The share of tiles that are generated."""
-ZOOMS = (1.0, 1.0, 0.7, 0.5)
-"""Shrunk photographs are sharper, as small ones are."""
+SCANS = 0.04
+"""The share of steps that take CT scans of patches twice as wide. Such a step costs about six others."""
+ZOOMS = (1.6, 1.0, 1.0, 1.0, 0.7, 0.7, 0.5, 0.5)
+"""Shrunk photographs are sharper, as small ones are; many instruments sample finer than they resolve."""
 _TRIES = 2  # A flat patch teaches little, so the busiest of so many is taken.
 
 
@@ -33,11 +35,11 @@ def _shrunk(image: np.ndarray, zoom: float) -> np.ndarray:
     return planes if image.ndim == 3 else planes[..., 0]
 
 
-def _patch(rng: np.random.Generator, tile: np.ndarray, colour: bool) -> np.ndarray:
-    crops = (crop(rng, tile, SIDE) for _ in range(_TRIES))
+def _patch(rng: np.random.Generator, tile: np.ndarray, colour: bool, side: int = SIDE) -> np.ndarray:
+    crops = (crop(rng, tile, side) for _ in range(_TRIES))
     patch = max(crops, key=lambda each: each[::4, ::4].std((0, 1)).sum())
     patch = np.broadcast_to(np.atleast_3d(patch), (*patch.shape[:2], 3)) if colour else patch
-    return squared_up(rng, patch, colour)
+    return squared_up(rng, patch, colour, side)
 
 
 def batches(
@@ -51,7 +53,7 @@ def batches(
         """With its brightest value at 1."""
         rng = np.random.default_rng([seed, 1, visit])
         if rng.random() < GENERATED:
-            return dead_leaves(rng, TILE // 3)
+            return dead_leaves(rng, 2 * SIDE)
         image = np.asarray(images[int(order[visit % len(order)])], np.float32)
         check_image_shape(image.shape, "each image")
         zoom = max(rng.choice(ZOOMS), min(2 * SIDE / min(image.shape[:2]), 1))
@@ -59,9 +61,11 @@ def batches(
 
     for step in itertools.count(start):
         rng = np.random.default_rng([seed, 2, step])
-        colour = rng.random() < COLOUR_SHARE
-        visits = step // STAY + rng.integers(
-            min(POOL, 2 * len(images)), size=max(size // 3, 1) if colour else size
-        )
-        examples = [measure(rng, _patch(rng, tile(visit), colour), ratios) for visit in visits.tolist()]
-        yield as_batch(examples)
+        kind = rng.random()
+        colour, scans = kind < COLOUR_SHARE, kind > 1 - SCANS
+        count = max(size // (3 if colour else 4 if scans else 1), 1)  # about as many numbers in each batch
+        tiles = map(tile, (step // STAY + rng.integers(min(POOL, 2 * len(images)), size=count)).tolist())
+        if scans:
+            yield as_batch([scan(rng, _patch(rng, each, colour, 2 * SIDE)) for each in tiles])
+        else:
+            yield as_batch([measure(rng, _patch(rng, each, colour), ratios) for each in tiles])

@@ -11,6 +11,7 @@ from jax import Array
 from scipy.linalg import block_diag
 
 from palmjax.core.types import Numbers
+from palmjax.ops.base import Operator
 from palmjax.ops.physics.schemes import BLOCK, Masked
 from palmjax.problem.measurements import check_image_shape
 from palmjax.training.loop import Batch
@@ -57,7 +58,7 @@ def _measure(
 
 
 @jax.jit
-def _as_batch(A: Masked, noise: Array, patches: Array) -> Batch:
+def _as_batch(A: Operator, noise: Array, patches: Array) -> Batch:
     return Batch(A, jax.vmap(type(A).apply)(A, patches) + noise, patches, stacked=True)
 
 
@@ -66,16 +67,16 @@ def crop(rng: np.random.Generator, image: np.ndarray, side: int) -> np.ndarray:
     return image[top : top + side, left : left + side]
 
 
-def as_batch(examples: Sequence[tuple[Masked, np.ndarray, np.ndarray]]) -> Batch:
+def as_batch(examples: Sequence[tuple[Operator, np.ndarray, np.ndarray]]) -> Batch:
     """From an operator, its noise and its patch for each example."""
     return _as_batch(*jax.tree.map(lambda *leaves: np.stack(leaves), *examples))
 
 
-def squared_up(rng: np.random.Generator, patch: np.ndarray, colour: bool) -> np.ndarray:
+def squared_up(rng: np.random.Generator, patch: np.ndarray, colour: bool, side: int = SIDE) -> np.ndarray:
     """A crop as a full square, mirrored out if it is small, in one of its eight orientations."""
     if patch.ndim == 3 and not colour:
         patch = patch @ LUMA
-    missing = [(0, SIDE - size) for size in patch.shape[:2]] + [(0, 0)] * colour
+    missing = [(0, side - size) for size in patch.shape[:2]] + [(0, 0)] * colour
     patch = np.rot90(np.pad(patch, missing, mode="symmetric"), int(rng.integers(4)))
     return patch[::-1] if rng.random() < 0.5 else patch
 

@@ -32,6 +32,8 @@ from palmjax.unrolled.starts import best_constant
 CLASSICAL = {"beta": 2.0, "tau": 0.8, "gamma": 1.199}
 """Constants that converge, in a network's units."""
 
+Bounds = tuple[Array, Array]
+
 
 class _LearnedTerm(Term):
     """One layer's learned map, as the step takes it. It returns the memory beside the iterate."""
@@ -39,9 +41,11 @@ class _LearnedTerm(Term):
     function: LearnedProx
     weights: PyTree
     context: Context
+    bounds: Bounds | None
 
     def prox(self, v: Array, t: Scalar) -> Blocks:
-        return Blocks(*self.function(self.weights, v, jnp.asarray(t), self.context))
+        x, memory = self.function(self.weights, v, jnp.asarray(t), self.context)
+        return Blocks(x if self.bounds is None else jnp.clip(x, *self.bounds), memory)
 
 
 class _PastMemory(Pytree):
@@ -70,7 +74,13 @@ class _InMetric(Pytree):
 
 
 def _layer(
-    problem: Problem, prox: LearnedProx | None, metric: Metric | None, unit: Array, carry: Carry, own: PyTree
+    problem: Problem,
+    prox: LearnedProx | None,
+    metric: Metric | None,
+    bounds: Bounds | None,
+    unit: Array,
+    carry: Carry,
+    own: PyTree,
 ) -> tuple[Carry, Array]:
     """One step, with a layer's ``own`` schedule entries and weights; and the size of ``Ax + r − b``."""
     (values, weights), (iterate, memory, tripped, _, variance) = own, carry
@@ -83,12 +93,12 @@ def _layer(
         problem = problem.with_misfit(Squares().misfit(b[0]).over(values["mu"] * unit))
     response = None
     if prox is not None and metric is not None:
-        metric = metric.replace(ridge=jnp.clip(prox.ridge(weights, iterate.x, variance), *RIDGES))
+        metric = metric.replace(ridge=jnp.clip(prox.ridge(weights, iterate.x, memory, variance), *RIDGES))
         response = metric.response()
         problem = problem._replace(A=cast(Stack, _InMetric(metric, response.gain)))
     if prox is not None:
         residual = norm(iterate.Ax[0] - b[0]) / math.sqrt(b[0].size)
-        term = _LearnedTerm(prox, weights, Context(iterate.x, residual, unit, memory, response))
+        term = _LearnedTerm(prox, weights, Context(iterate.x, residual, unit, memory, response), bounds)
         problem = problem._replace(A=cast(Stack, _PastMemory(problem.A)), prior=term)
 
     squared_norm = 1 + PENALTY_SHARE * bool(A.penalties)
@@ -133,6 +143,7 @@ def forward(
     A: Operator,
     b: Array,
     x0: Array | None,
+    bounds: Bounds | None = None,
     *,
     remat: bool,
 ) -> Array:
@@ -142,7 +153,7 @@ def forward(
     posed = harmonise(InverseProblem(A, b, Exact(), None, prior))
     A, b, split, dtype = posed.A, posed.b, posed.prior, posed.x_dtype
     problem = assemble(A, b, posed.misfit, split, dtype, PENALTY_SHARE)
-    schedules, prox = with_precision((schedules, prox), dtype)
+    schedules, prox, bounds = with_precision((schedules, prox, bounds), dtype)
 
     x, memory = (x0, None) if prox is None else prox.start(A, b, x0, dtype)
     detail = b
@@ -159,7 +170,7 @@ def forward(
     guard, limit = (undo, 2 * norm(b)) if limit is None else (partial(shorten, problem.b), limit)
 
     def advance(carry: Carry, own: PyTree) -> tuple[Carry, None]:
-        return guard(carry, *_layer(problem, prox, metric, unit, carry, own)), None
+        return guard(carry, *_layer(problem, prox, metric, bounds, unit, carry, own)), None
 
     layers = len(schedules["beta"])
     weights = jax.tree.map(lambda w: jnp.broadcast_to(w, (layers, *w.shape[1:])), prox and prox.weights)

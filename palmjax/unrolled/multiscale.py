@@ -121,6 +121,7 @@ class Multiscale(LearnedProx):
             "modulation": np.zeros((layers, FACTS, 4 * width)),
             "stride": np.zeros((layers, FACTS, 1)),
             "log_ridge": np.zeros(layers),
+            "ridge_slopes": np.zeros((layers, FACTS)),
         }
         return cls({name: jnp.asarray(array, jnp.float32) for name, array in weights.items()})
 
@@ -140,17 +141,20 @@ class Multiscale(LearnedProx):
         count, (rows, columns) = math.prod(A.in_shape[2:]), cells(A.in_shape)
         sizes = (rows, columns), (-(-rows // 2), -(-columns // 2))
         features = tuple(jnp.zeros((count, *size, self.width), dtype) for size in sizes)
-        return smooth_estimate(A, b, dtype) if x0 is None else x0, features
+        return smooth_estimate(A, b, dtype) if x0 is None else x0, (*features, jnp.zeros(FACTS, dtype))
 
     def limit(self, x: Array, residual: Array) -> Array:
         return residual_limit(x, residual)
 
-    def ridge(self, weights: PyTree, x: Array, noise_variance: Array) -> Array:
+    def ridge(self, weights: PyTree, x: Array, memory: PyTree, noise_variance: Array) -> Array:
+        """The error is guessed from the detail in ``x``, and from what the last layer knew of its step."""
         detail = sum(jnp.mean(part**2) for part in differences(to_planes(x)))
-        return jnp.exp(weights["log_ridge"]) * safe_divide(noise_variance, detail)
+        return jnp.exp(weights["log_ridge"] + jnp.sum(weights["ridge_slopes"] * memory[-1])) * safe_divide(
+            noise_variance, detail
+        )
 
     def __call__(self, weights: PyTree, v: Array, t: Array, context: Context) -> tuple[Array, PyTree]:
-        (fine, coarse), response = context.memory, context.response
+        (fine, coarse, _), response = context.memory, context.response
         assert response is not None
         x, step = to_planes(context.x), to_planes(v - context.x)
         error, floor, slopes = step / response.share, (1e-6 * context.unit) ** 2, differences(x)
@@ -178,4 +182,4 @@ class Multiscale(LearnedProx):
         correction = (
             unfold(_mix(fine, weights["readout"]), v.shape) + _mix(facts, weights["stride"])[..., None] * step
         )
-        return v + from_planes(correction), (fine, coarse)
+        return v + from_planes(correction), (fine, coarse, facts[0])

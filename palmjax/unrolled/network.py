@@ -18,7 +18,7 @@ from palmjax.priors.own import PriorLike, as_prior
 from palmjax.problem.arguments import as_start, check_data
 from palmjax.problem.networks import stored_as
 from palmjax.unrolled.denoiser import Denoiser
-from palmjax.unrolled.layers import CLASSICAL, forward
+from palmjax.unrolled.layers import CLASSICAL, Bounds, forward
 from palmjax.unrolled.multiscale import Multiscale
 from palmjax.unrolled.proxes import Custom, LearnedProx, Threshold
 from palmjax.unrolled.scope import Scope
@@ -160,7 +160,11 @@ class Unrolled(Pytree):
         if self.scope is not None:
             self.scope.check(A.shape[0] / A.shape[1])
         x0 = as_start(x0, A.in_shape, "x0")
-        return _run(self, A, b, x0, code=user_code_key(_one_layer, self, A, b))
+        return self._within(None, A, b, x0)
+
+    def _within(self, bounds: Bounds | None, A: Operator, b: Array, x0: Array | None = None) -> Array:
+        """For checked arguments. The result of each learned prox is clipped to ``bounds``."""
+        return _run(self, A, b, x0, bounds, code=user_code_key(_one_layer, self, A, b))
 
 
 def _one_layer(net: Unrolled, A: Operator, b: Array) -> Array:
@@ -171,10 +175,12 @@ def _one_layer(net: Unrolled, A: Operator, b: Array) -> Array:
 
 
 @compiled("code")
-def _run(net: Unrolled, A: Operator, b: Array, x0: Array | None, *, code: Hashable) -> Array:
+def _run(
+    net: Unrolled, A: Operator, b: Array, x0: Array | None, bounds: Bounds | None, *, code: Hashable
+) -> Array:
     net = lax.stop_gradient(net).with_parameters(net.parameters()).replace(prior=net.prior)
     A = A if net.orthonormalises is None else stored_as(A, dense=net.orthonormalises)
-    return forward(net.schedules(), net.prox, net.prior, A, b, x0, remat=net.remat)
+    return forward(net.schedules(), net.prox, net.prior, A, b, x0, bounds, remat=net.remat)
 
 
 def _is_inexact(array: Array) -> bool:

@@ -61,7 +61,7 @@ class LearnedProx(Pytree):
         """The largest sound residual, given the first iterate and its own; or None, if it ought to fall."""
         return None
 
-    def ridge(self, weights: PyTree, x: Array, noise_variance: Array) -> Array:
+    def ridge(self, weights: PyTree, x: Array, memory: PyTree, noise_variance: Array) -> Array:
         """The ridge of one layer's `Metric`."""
         raise NotImplementedError
 
