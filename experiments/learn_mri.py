@@ -1,4 +1,4 @@
-"""Brain MRI from 20 % of k-space, by the shipped model after fine-tuning on chest images.
+"""Brain MRI from 20 % of k-space, by the shipped model fine-tuned on chest images or their measurements.
 
     python -m experiments.learn_mri --data DIR [--steps N]
 
@@ -6,15 +6,16 @@ DIR holds ``mri/mask_20.mat`` and ``mri/brain50`` (from jianzhangcs/ISTA-Net-PyT
 (from yangyan92/Deep-ADMM-Net). No brain is seen before the final score.
 """
 
-import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 import palmjax as pj
 from experiments import report
-from experiments.learning import grey_images, mean_psnr, random_crops
+from experiments.learning import grey_images, mean_and_worst, random_crops
 
 HELD_OUT = 10
 
@@ -23,18 +24,26 @@ def sampling(mask: np.ndarray) -> pj.ops.Operator:
     return pj.ops.Select(mask) @ pj.ops.FFT(mask.shape) @ pj.ops.Real(mask.shape)
 
 
-def tuned_on(mask: np.ndarray, chests: Sequence[np.ndarray], steps: int) -> pj.Unrolled:
-    """Every other line of the mask suits crops of half the side, which take a quarter of the time."""
-    rng, side = np.random.default_rng(0), len(mask) // 2
-    validation = random_crops(rng, chests[-HELD_OUT:], side, 16)
-    batches = (random_crops(rng, chests[:-HELD_OUT], side, 1) for _ in itertools.count())
-    A = sampling(mask[::2, ::2])
-    return pj.train(pj.shipped_model("natural"), A, batches, steps=steps, validation=validation)[0]
+def tuned_on(mask: np.ndarray, chests: Sequence[np.ndarray], steps: int, *, clean: bool) -> pj.Unrolled:
+    """From ``clean`` images or from their measurements alone.
+
+    Every other line of the mask suits crops of half the side, which take a quarter of the time.
+    """
+    rng, side, A = np.random.default_rng(0), len(mask) // 2, sampling(mask[::2, ::2])
+    held, crops = (
+        random_crops(rng, *each)
+        for each in ((chests[-HELD_OUT:], side, 8), (chests[:-HELD_OUT], side, steps))
+    )
+    train = partial(pj.train, pj.shipped_model("natural"), A, steps=steps, batch_size=1)
+    if clean:
+        return train(crops, validation=held)[0]
+    measure = jax.vmap(A.apply)
+    return train(None, measurements=measure(crops), validation=measure(held))[0]
 
 
 def main() -> None:
     parser = report.parser(__doc__, data=True)
-    parser.add_argument("--steps", type=int, default=2500, help="of fine-tuning")
+    parser.add_argument("--steps", type=int, default=600, help="of fine-tuning")
     options = parser.parse_args()
     folder = options.data / "mri"
     mask = pj.files.read_array(folder / "mask_20.mat").astype(bool)
@@ -44,10 +53,11 @@ def main() -> None:
     methods: dict[str, Callable[..., Any]] = {
         "zero filling": lambda A, b: A.H @ b,
         "natural as it is": pj.shipped_model("natural"),
-        f"natural after {options.steps:,} steps on chest images": tuned_on(mask, chests, options.steps),
+        "after training on chest images": tuned_on(mask, chests, options.steps, clean=True),
+        "on their measurements alone": tuned_on(mask, chests, options.steps, clean=False),
     }
     rows = [
-        {"method": name, "dB": f"{mean_psnr((method(A, A @ brain) for brain in brains), brains):.2f}"}
+        {"method": name, "dB (worst)": mean_and_worst((method(A, A @ brain) for brain in brains), brains)}
         for name, method in methods.items()
     ]
     report.table(options.output / "learn_mri.md", rows)

@@ -33,7 +33,16 @@ def random_crops(rng: np.random.Generator, images: Sequence[np.ndarray], side: i
     return np.stack([crop(images[index]) for index in rng.integers(len(images), size=count)])
 
 
-def mean_psnr(estimates: Iterable[Any], images: Iterable[np.ndarray]) -> float:
-    """The mean over the images, with each estimate clipped to [0, 1]."""
+def psnrs(estimates: Iterable[Any], images: Iterable[np.ndarray]) -> np.ndarray:
+    """With each estimate clipped to [0, 1]."""
     pairs = zip(estimates, images, strict=True)
-    return float(np.mean([pj.psnr(np.clip(estimate, 0, 1), image) for estimate, image in pairs]))
+    return np.array([pj.psnr(np.clip(estimate, 0, 1), image) for estimate, image in pairs])
+
+
+def mean_psnr(estimates: Iterable[Any], images: Iterable[np.ndarray]) -> float:
+    return float(psnrs(estimates, images).mean())
+
+
+def mean_and_worst(estimates: Iterable[Any], images: Iterable[np.ndarray]) -> str:
+    scores = psnrs(estimates, images)
+    return f"{scores.mean():.2f} ({scores.min():.2f})"

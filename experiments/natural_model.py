@@ -14,7 +14,7 @@ from skimage import data
 
 import palmjax as pj
 from experiments import report
-from experiments.learning import grey_images, mean_psnr
+from experiments.learning import grey_images, psnrs
 from experiments.photographs import photograph
 
 Images = Sequence[np.ndarray]
@@ -31,12 +31,13 @@ def compare(
     rng = np.random.default_rng(0)
     clean = [pj.sense(image, ratio, scheme=scheme) for image in images]
     measured = [m.replace(b=m.b + noise * rng.standard_normal(m.b.shape, np.float32)) for m in clean]
-    scores = {name: f"{mean_psnr(map(method, measured), images):.2f}" for name, method in METHODS.items()}
-    return {"PSNR in dB": title} | scores
+    model, tv = (psnrs(map(method, measured), images) for method in METHODS.values())
+    cells = {"model": model.mean(), "worst": model.min(), "TV": tv.mean()}
+    return {"PSNR in dB": title} | {name: f"{value:.2f}" for name, value in cells.items()}
 
 
 def on_set11(images: Images) -> Iterator[Row]:
-    for scheme, percents in (("scrambled", (5, 10, 25, 40, 50)), ("block", (5, 10, 25, 50))):
+    for scheme, percents in (("scrambled", (5, 10, 25, 50)), ("block", (10, 25)), ("learned", (10, 30))):
         for percent in percents:
             yield compare(f"{scheme}, {percent} %", images, percent / 100, scheme)
 
@@ -61,7 +62,7 @@ def timing(images: Images) -> Iterator[Row]:
     def run(method: Callable[..., Any], measured: Sequence[pj.Measurements]) -> list[np.ndarray]:
         return [np.asarray(method(m)) for m in measured]
 
-    for percent in (10, 25, 50):
+    for percent in (10, 25):
         measured = [pj.sense(image, percent / 100) for image in images if image.shape == (256, 256)]
         times = report.race(*(partial(run, method, measured) for method in METHODS.values()), repeats=3)
         each = (f"{1e3 * time.warm / len(measured):.0f}" for time in times)

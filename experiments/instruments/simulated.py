@@ -19,7 +19,7 @@ Rows = list[dict[str, str]]
 _FACTOR = 1.4
 
 
-def _best(case: Case, start: float) -> tuple[float, float]:
+def best_mu_of(case: Case, start: float) -> tuple[float, float]:
     """The best μ and its PSNR, by climbing in both directions until a step gains under 0.003 dB."""
     scores = {start: case.psnr(pj.reconstruct(case.m, mu=start))}
     for factor in (_FACTOR, 1 / _FACTOR):
@@ -35,7 +35,7 @@ def _best(case: Case, start: float) -> tuple[float, float]:
 def _trial(case: Case, peers: Mapping[str, Callable[[Case], float]]) -> dict[str, float]:
     image, summary = pj.reconstruct(case.m, report=True)
     mu, psnr = float(summary.mu), case.psnr(image)
-    best_mu, best = _best(case, mu)
+    best_mu, best = best_mu_of(case, mu)
     auto = report.seconds(partial(pj.reconstruct, case.m, report=True))
     one = report.seconds(partial(pj.reconstruct, case.m, mu=mu))
     figures = {"psnr": psnr, "lost": max(best - psnr, 0), "off": best_mu / mu, "cost": auto / one}

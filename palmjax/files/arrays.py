@@ -56,7 +56,8 @@ def read_array(path: StrPath) -> FileArray:
     ``file.mat:name`` picks one of several arrays in a ``.mat``, ``.npz`` or HDF5 file, and ``name`` may lead
     into a struct or a group, as in ``scan.mat:data.kspace``. Without a name the file must hold one array of
     numbers, or be an HDF5 file with fastMRI's ``kspace``. A picture is read as by `read_image`, and a TIFF
-    stack with its pages first. After a table, ``:header``, ``:index`` or ``:header,index`` leaves out a first
+    stack with its pages first, unless ``stack.tif:3`` picks the third. After a table, ``:header``,
+    ``:index`` or ``:header,index`` leaves out a first
     row or column of counters, and ``:values`` says that there is none.
 
     Raises:
@@ -74,7 +75,9 @@ def read_table(path: StrPath) -> Table:
         module = format.load()
         if format.counters:
             return module.read_table(file, name)
-        return Table(file, native(module.read(file, name) if format.named else module.read(file)))
+        return Table(
+            file, native(module.read(file) if name is None and not format.named else module.read(file, name))
+        )
 
 
 def write_array(path: StrPath, array: Any) -> None:
@@ -93,7 +96,7 @@ def write_array(path: StrPath, array: Any) -> None:
     if not is_numeric(array.dtype):
         raise FileError(file, f"cannot be written: the array holds {array.dtype} values, not numbers")
     if name is not None and not format.named:
-        raise FileError(file, f"holds one table, which cannot be named {name!r}")
+        raise FileError(file, f"holds one array, which cannot be named {name!r}")
     if format.named:
         format.load().write(file, array, name or DEFAULT_NAME)
     else:

@@ -1,10 +1,12 @@
 """Finding the inputs in a folder, among whatever else an operating system has left there."""
 
+import os
 from pathlib import Path
 from typing import NamedTuple
 
 from palmjax.files.arrays import FORMATS, PICTURE
-from palmjax.files.errors import FileError, StrPath, system_cause
+from palmjax.files.errors import FileError, StrPath, reading, system_cause
+from palmjax.files.limits import check_size
 
 
 class Listing(NamedTuple):
@@ -14,8 +16,28 @@ class Listing(NamedTuple):
     skipped: dict[Path, str]
 
 
+def pages_of(path: Path) -> list[Path]:
+    """The name of each page of a TIFF stack; for anything else, none."""
+    if path.suffix.lower() not in (".tif", ".tiff") or not os.path.isfile(path):  # noqa: PTH113 (long names raise)
+        return []
+    with reading(path, PICTURE.kind):
+        count = PICTURE.load().count_pages(path)
+        check_size(path, 256 * count)  # for the names
+    return [Path(f"{path}:{page + 1:0{len(str(count))}}") for page in range(count if count > 1 else 0)]
+
+
+def holds_several(path: Path) -> bool:
+    """Whether it is a folder, or a stack that stands for the folder of its pages."""
+    return path.is_dir() or bool(pages_of(path))
+
+
 def list_images(folder: StrPath) -> Listing:
-    """List the images directly in ``folder``, by their suffix in any case. Having none is an error."""
+    """List the images directly in ``folder``, by their suffix in any case. Having none is an error.
+
+    A TIFF stack in the place of the folder gives its pages.
+    """
+    if pages := pages_of(Path(folder)):
+        return Listing(pages, {})
     return _list(folder, PICTURE.suffixes, "images", "not an image")
 
 

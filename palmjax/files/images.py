@@ -16,14 +16,15 @@ def read_image(path: StrPath) -> np.ndarray:
     Integer samples are scaled to [0, 1]; a float TIFF keeps its values. Palettes and CMYK become colours,
     transparent pixels are laid over white, and the EXIF orientation is applied. A warning reports any depth
     or transparency that is lost. A file of arrays will do too, if its array has the shape of an image.
+    ``stack.tif:3`` is the third page of a stack.
 
     Raises:
         FileError: The file is missing, damaged, beyond the size limit, or holds no single real image.
     """
-    file, _ = split_name(path)
+    file, page = split_name(path)
     if file.suffix.lower() in PICTURE.suffixes:
         with reading(file, PICTURE.kind):
-            return as_image(path, PICTURE.load().read(file, stack=False))
+            return as_image(path, PICTURE.load().read(file, page, stack=False))
     image = as_image(path, read_table(path).fitting())
     return image if image.dtype == np.float32 else unit_range(image)
 
@@ -40,8 +41,8 @@ def write_image(path: StrPath, image: Any, *, bits: int | None = None) -> None:
     Raises:
         FileError: The format cannot hold the image, or the file cannot be written.
     """
-    file, _ = split_name(path)
-    if format_of(file) is PICTURE:
+    file, name = split_name(path)
+    if format_of(file) is PICTURE and name is None:
         PICTURE.load().write(file, image, bits)
     elif bits is None:
         write_array(path, as_image(file, image))

@@ -16,7 +16,7 @@ def check_size(path: StrPath, size: int) -> None:
     """Refuse a file whose contents would take ``size`` bytes of memory, if that is beyond the limit."""
     limit = max_bytes(path)
     if size > limit:
-        cause = f"needs {_readable(size)} of memory, above the limit of {_readable(limit)}"
+        cause = f"needs {readable(size)} of memory, above the limit of {readable(limit)}"
         raise FileError(path, f"{cause}; if that is intended, raise {VARIABLE}")
 
 
@@ -45,9 +45,9 @@ def sparse_bytes(shape: Iterable[int], entries: int) -> int:
     return dense_bytes([entries], 24) + sum(dense_bytes([length], 8) for length in shape)
 
 
-def _readable(size: int) -> str:
+def readable(size: int) -> str:
     """
-    >>> _readable(800), _readable(3 * 2**29), _readable(10**400)
+    >>> readable(800), readable(3 * 2**29), readable(10**400)
     ('800 bytes', '1.5 GiB', 'more than 1000 TiB')
     """
     if size > 1000 * _UNITS["T"]:

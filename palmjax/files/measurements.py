@@ -30,7 +30,7 @@ from palmjax.problem.measurements import Measurements, check_image_shape
 FORMAT = "palmjax-measurements"
 VERSION = 2
 """A file that holds neither a fit nor an operator of version 2 is still written as version 1."""
-_SINCE_VERSION_2 = ("convolution", "radon")
+_SINCE_VERSION_2 = ("convolution", "radon", "learned")
 _FITS: dict[str, Callable[..., Fit]] = {
     "exact": Exact,
     "ball": Ball,
@@ -171,12 +171,12 @@ def _operator(members: Members, shape: Shape, out_shape: Shape) -> Operator:
 
 def _check_block_matrix(recipe: Recipe) -> None:
     """A scheme promises orthonormal rows. The others have them by construction."""
-    if recipe.kind == "block":
+    if recipe.kind in ("block", "learned"):
         matrix = np.asarray(recipe.arrays["matrix"])
         rows, columns = matrix.shape
         with np.errstate(all="ignore"):
             if rows > columns or not np.allclose(matrix @ matrix.T, np.eye(rows), atol=1e-3):
-                raise ValueError("the matrix of the block scheme must have orthonormal rows")
+                raise ValueError(f"the matrix of the {recipe.kind} scheme must have orthonormal rows")
 
 
 def _bounds(members: Members, shape: Shape) -> tuple[np.ndarray, np.ndarray] | None:

@@ -8,7 +8,9 @@ from pathlib import Path
 from palmjax.files.errors import FileError, StrPath
 
 DEFAULT_NAME = "x"
-_NAMED = re.compile(r"(.+\.(?:mat|npz|h5|hdf5|hdf|mrd|csv|tsv|txt|dat|xlsx)):(.+)", re.IGNORECASE | re.DOTALL)
+_NAMED = re.compile(
+    r"(.+\.(?:mat|npz|h5|hdf5|hdf|mrd|csv|tsv|txt|dat|xlsx|tiff?)):(.+)", re.IGNORECASE | re.DOTALL
+)
 _MOST_LISTED = 40
 
 
@@ -29,6 +31,16 @@ def split_name(source: StrPath) -> tuple[Path, str | None]:
     if not Path(text).suffix and os.path.isfile(f"{text}.cfl"):  # noqa: PTH113
         return Path(f"{text}.cfl"), None
     return Path(text), None
+
+
+def stem_of(source: Path) -> str:
+    """What to name an output after.
+
+    >>> stem_of(Path("photo.png")), stem_of(Path("cells.tif:07"))
+    ('photo', 'cells-07')
+    """
+    file, name = split_name(source)
+    return file.stem if name is None else f"{file.stem}-{name}"
 
 
 def files_of(source: StrPath) -> tuple[Path, ...]:

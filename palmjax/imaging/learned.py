@@ -30,16 +30,14 @@ SMALLEST = 32
 
 def _ratio_and_scheme(m: Measurements) -> tuple[float, str | None]:
     """For blocks, the ratio within one: padding adds measurements that tell nothing new."""
-    if m.scheme == "block" and (recipe := m.operator.recipe()):
+    if m.scheme in ("block", "learned") and (recipe := m.operator.recipe()):
         rows, columns = np.shape(recipe.arrays["matrix"])
-        return rows / columns, "block"
+        return rows / columns, m.scheme
     return m.ratio, m.scheme
 
 
 def network_for(model: str | Unrolled, m: Measurements) -> Unrolled:
     """The network that ``model`` means for these measurements, with its scope checked and lifted.
-
-    ``"natural"`` is that specialist for the sensing that it was trained on, and otherwise ``"general"``.
 
     Raises:
         ValueError: If the network was trained for another scheme or ratio.
@@ -49,9 +47,6 @@ def network_for(model: str | Unrolled, m: Measurements) -> Unrolled:
         raise TypeError(f"model must be 'natural' or an Unrolled network, not {type(model).__name__}")
     if net.scope is None:
         return net
-    is_plain = m.scheme is not None and m.fit is None
-    if isinstance(model, str) and not (is_plain and net.scope.covers(*_ratio_and_scheme(m))):
-        return shipped_model("general").replace(scope=None)
     net.scope.check(*_ratio_and_scheme(m))
     return net.replace(scope=None)
 

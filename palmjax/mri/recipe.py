@@ -54,8 +54,7 @@ class Recipe(NamedTuple):
         sets: int | None,
     ) -> "Recipe":
         weight = as_mu(mu, Squares())
-        if isinstance(model, str):  # No specialist for random sensing suits k-space.
-            model = shipped_model("general" if model == "natural" else model)
+        model = shipped_model(model) if isinstance(model, str) else model
         if not isinstance(model, Unrolled | None):
             raise TypeError(f"model must be 'natural' or a palmjax.Unrolled, not {type(model).__name__}")
         if model is not None and (prior is not None or weight is not None):

@@ -26,7 +26,7 @@ class _Normalised(Tight):
         return 1.0
 
 
-def _whitening(matrix: Array) -> Array:
+def orthonormalising(matrix: Array) -> Array:
     """The inverse Cholesky factor of ``A Aᴴ``. A small ridge lets rows be dependent, or zero."""
     peak = lax.stop_gradient(jnp.abs(matrix).max())
     rows = safe_divide(matrix, peak)
@@ -46,7 +46,7 @@ def normalise_for_network(A: Operator, dtype: DTypeLike) -> tuple[Operator, Oper
         inner, W = normalise_for_network(A.per_column, dtype)
         return Columns(inner, A.in_shape[-1]), Columns(W, A.in_shape[-1])
     if A.dense is not None and A.shape[0] <= A.shape[1]:
-        whitening = _whitening(A.dense)
+        whitening = orthonormalising(A.dense)
         return _Normalised(Matrix(jnp.matmul(whitening, A.dense, precision=HIGHEST))), Matrix(whitening)
     factor = safe_divide(1, safe_norm(A, dtype), 1)
     return _Normalised(factor * A), factor * Identity(A.out_shape)

@@ -26,6 +26,7 @@ from palmjax.solver.batching import least_of_batch
 from palmjax.solver.certificate import Certificate, certify, gather_evidence
 from palmjax.solver.settings import Settings
 from palmjax.solver.solution import MISSING, Status
+from palmjax.solver.watching import tell
 
 _RUNNING = -1
 
@@ -92,6 +93,8 @@ def _advance(problem: Problem, run: Run, settings: Settings) -> Run:
     new, byproducts = step(problem, old, beta, tau, 1.0)
     evidence = gather_evidence(problem, old, new, byproducts, beta, tau)
     certificate = certify(problem, evidence, jnp.asarray(settings.tol))
+    if settings.is_watched:
+        tell(iterations, certificate.error, settings.max_iter, settings.tol)
 
     def size(primal: Array, y: Blocks) -> Array:
         return jnp.sqrt(beta / tau * primal**2 + dot(y, y) / beta)

@@ -13,6 +13,7 @@ from palmjax.ops.analysis import ADJOINT_RTOL, dot_test
 from palmjax.ops.base import Operator
 from palmjax.problem.arguments import InverseProblem
 from palmjax.problem.assembly import code_key
+from palmjax.solver.watching import is_watched
 
 
 class Settings(Pytree):
@@ -27,6 +28,7 @@ class Settings(Pytree):
     """How many checks the history has room for."""
     code: Hashable = static()
     """Has the solve compiled again when the user's own code has changed."""
+    is_watched: bool = static(default=False)
 
 
 def check_settings(
@@ -40,11 +42,11 @@ def check_settings(
     if not find(
         problem, Pytree, lambda part: part._runs_user_code or getattr(part, "_needs_dot_test", False)
     ):
-        return Settings(tol, max_iter, False, every, recorded, None)
+        return Settings(tol, max_iter, False, every, recorded, None, is_watched())
     operators = [A for A in find((problem.A, problem.prior), Operator) if find(A, Operator, _needs_dot_test)]
     errors = [dot_test(A, dtype=problem.b.dtype) for A in operators]
     wrong_adjoint = jnp.stack(errors).max() > ADJOINT_RTOL if errors else False
-    return Settings(tol, max_iter, wrong_adjoint, every, recorded, code_key(problem))
+    return Settings(tol, max_iter, wrong_adjoint, every, recorded, code_key(problem), is_watched())
 
 
 def _needs_dot_test(A: Operator) -> bool:

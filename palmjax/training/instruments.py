@@ -1,8 +1,8 @@
-"""Random instruments to train on. They are of two kinds of operator, so that a new one compiles nothing.
+"""Random instruments to train on. They are of three kinds of operator, so that a new one compiles nothing.
 
 Most are an orthogonal transform followed by a gain on every coefficient. That is exact for random sensing,
 missing pixels, Fourier samples and periodic blur, and it is how CT looks within a small patch. The long
-streaks of a few views need a larger patch and true line integrals.
+streaks of a few views need a larger patch and true line integrals, and the learned patterns their matrix.
 """
 
 import functools
@@ -17,8 +17,9 @@ from scipy.linalg import block_diag
 
 from palmjax.core.dtypes import HIGHEST
 from palmjax.core.types import AnyArray
+from palmjax.ops.algebra.rows import WeightedRows
 from palmjax.ops.physics.radon import Radon
-from palmjax.ops.physics.schemes import BLOCK, Masked
+from palmjax.ops.physics.schemes import BLOCK, Masked, Sensing, learned_patterns
 
 Generator = np.random.Generator
 
@@ -133,8 +134,8 @@ class Family(NamedTuple):
 
 
 FAMILIES = {
-    "scrambled": Family(0.28, _subset, scrambles=True, noisy=0.2),
-    "block": Family(0.21, _subset, BLOCK, scrambles=True, noisy=0.12),
+    "scrambled": Family(0.31, _subset, scrambles=True, noisy=0.2),
+    "block": Family(0.18, _subset, BLOCK, scrambles=True, noisy=0.12),
     "uneven": Family(0.02, _uneven_subset, scrambles=True, noisy=0.5),
     "pixels": Family(0.09, _pixels, 1, noisy=0.4),
     "fourier": Family(0.09, _fourier, noisy=0.4),
@@ -180,3 +181,14 @@ def scan(rng: Generator, patch: np.ndarray) -> tuple[Radon, np.ndarray, np.ndarr
     A = Radon(patch.shape, angles.astype(np.float32))
     level = _log_uniform(rng, 0.001, 0.04) * side * patch.mean() * (rng.random() < 0.9)
     return A, np.float32(level) * rng.standard_normal(A.out_shape, np.float32), patch
+
+
+@functools.cache
+def _all_learned(side: int) -> Sensing:
+    return Sensing("learned", (side, side), {"matrix": learned_patterns()[: BLOCK**2 // 2]})
+
+
+def learned(rng: Generator, side: int, ratios: tuple[float, float]) -> WeightedRows:
+    """The operator of ``scheme="learned"`` at a random ratio, up to a half."""
+    A, count = _all_learned(side), _log_uniform(rng, *ratios) * BLOCK**2
+    return WeightedRows(A, jnp.asarray(np.arange(A.out_shape[-1]) < count, jnp.float32))

@@ -4,12 +4,14 @@ import functools
 import itertools
 from collections.abc import Iterator, Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from PIL import Image
 
 from palmjax.core.types import Numbers
 from palmjax.problem.measurements import check_image_shape
-from palmjax.training.instruments import measure, scan
+from palmjax.training.instruments import learned, measure, scan
 from palmjax.training.loop import Batch
 from palmjax.training.patches import COLOUR_SHARE, POOL, SIDE, STAY, TILE, as_batch, crop, squared_up
 from palmjax.training.synthetic import dead_leaves
@@ -18,6 +20,8 @@ GENERATED = 0.08
 """The share of tiles that are generated."""
 SCANS = 0.04
 """The share of steps that take CT scans of patches twice as wide. Such a step costs about six others."""
+LEARNED = 0.12
+"""The share of steps that take the learned patterns."""
 ZOOMS = (1.6, 1.0, 1.0, 1.0, 0.7, 0.7, 0.5, 0.5)
 """Shrunk photographs are sharper, as small ones are; many instruments sample finer than they resolve."""
 _TRIES = 2  # A flat patch teaches little, so the busiest of so many is taken.
@@ -67,5 +71,8 @@ def batches(
         tiles = map(tile, (step // STAY + rng.integers(min(POOL, 2 * len(images)), size=count)).tolist())
         if scans:
             yield as_batch([scan(rng, _patch(rng, each, colour, 2 * SIDE)) for each in tiles])
+        elif COLOUR_SHARE <= kind < COLOUR_SHARE + LEARNED:
+            A, x = learned(rng, SIDE, ratios), np.stack([_patch(rng, each, colour) for each in tiles])
+            yield Batch(A, jax.vmap(A.__matmul__)(x), jnp.asarray(x))
         else:
             yield as_batch([measure(rng, _patch(rng, each, colour), ratios) for each in tiles])

@@ -5,6 +5,7 @@ from skimage.metrics import peak_signal_noise_ratio
 
 import palmjax as pj
 from experiments.photographs import photograph
+from palmjax.unrolled.scope import Scope
 
 
 @pytest.fixture(autouse=True)
@@ -37,6 +38,9 @@ def test_a_damaged_image_spoils_no_other(palmjax):
 
 
 def test_a_model_that_cannot_serve_is_refused_at_once(palmjax):
-    pj.save("specialist.safetensors", pj.shipped_model("natural"))
+    pj.save(
+        "specialist.safetensors",
+        pj.load("net.safetensors").replace(scope=Scope(0.05, 0.5, ("scrambled", "block"))),
+    )
     outcome = palmjax("evaluate photos --scheme pixels --model specialist.safetensors")
     assert "trained for scrambled or block sensing" in outcome.error

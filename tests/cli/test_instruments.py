@@ -113,3 +113,16 @@ def test_photon_counts_from_matlab_patterns(palmjax, rng):
     assert "needs counts" in palmjax(f"{line} --shape 12 16").error
     np.savetxt("counts.csv", np.ones(7))
     assert "holds 7 counts" in palmjax(line).error
+
+
+def test_deblur_and_ct_take_the_network(palmjax):
+    scene = np.pad(np.float32(np.hypot(*np.indices((20, 20)) - 9.5) < 8), 6)
+    angles = np.linspace(0, np.pi, 16, endpoint=False)
+    np.save("sinogram.npy", pj.ops.Radon(scene.shape, angles, 32) @ scene)
+    np.save("angles.npy", angles)
+    np.save("kernel.npy", np.ones((3, 3)))
+    np.save("blurred.npy", pj.ops.Convolution(np.ones((3, 3)) / 9, scene.shape) @ scene)
+    for line in ("ct sinogram.npy --angles angles.npy", "deblur blurred.npy --psf kernel.npy"):
+        result = palmjax(f"{line} -o out.npy --model natural --json").json
+        assert (result["model"], result["holdout"] < 0.1) == ("natural", True)
+        assert pj.psnr(np.load("out.npy").squeeze(), scene) > 25

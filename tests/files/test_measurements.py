@@ -63,7 +63,7 @@ def edited(kind, **changes):
 
 
 def test_every_scheme_has_a_fixture():
-    assert set(SCHEMES) <= set(KINDS)
+    assert set(SCHEMES) <= {path.stem for path in VERSION_1.parent.glob("measurements_v*/*.npz")}
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -7,13 +7,15 @@ import pytest
 import palmjax as pj
 from experiments.photographs import photograph
 from palmjax.files.models.networks import shipped_model
-from palmjax.imaging.learned import network_for, reconstruct_with
+from palmjax.imaging.learned import reconstruct_with
+from palmjax.unrolled.scope import Scope
 from tests.helpers import relative_error
 
+SPECIALIST = pj.Unrolled(1, prox="conv", width=2).replace(scope=Scope(0.05, 0.5, ("scrambled", "block")))
 
-@pytest.mark.parametrize("name", ["natural", "general"])
-def test_shipped_models_are_small(name):
-    assert len(resources.files("palmjax.files.models").joinpath(f"{name}.safetensors").read_bytes()) < 3e6
+
+def test_the_shipped_model_is_small():
+    assert len(resources.files("palmjax.files.models").joinpath("natural.safetensors").read_bytes()) < 3e6
 
 
 @pytest.mark.parametrize(("colour", "scheme"), [(False, "scrambled"), (True, "block")])
@@ -58,11 +60,10 @@ def test_first_use_under_jit_and_vmap_with_flat_images():
 @pytest.mark.parametrize(
     ("options", "given"), [({"scheme": "pixels"}, "pixels sensing"), ({"ratio": 0.01}, "a ratio of 1 %")]
 )
-def test_the_specialist_refuses_other_sensing_and_its_name_then_means_the_general_network(options, given):
+def test_a_specialist_refuses_other_sensing(options, given):
     trained_for = "trained for scrambled or block sensing at ratios from 5 to 50 %"
     with pytest.raises(ValueError, match=f"{trained_for}, not for {given}"):
-        reconstruct_with(shipped_model("natural"), pj.sense(np.ones((10, 10)), **options))
-    assert network_for("natural", pj.sense(np.ones((10, 10)), **options)).is_general
+        reconstruct_with(SPECIALIST, pj.sense(np.ones((10, 10)), **options))
 
 
 def test_unknown_models():
@@ -75,5 +76,4 @@ def test_unknown_models():
 
 def test_padded_blocks_count_at_their_own_ratio():
     image = np.full((9, 9), 0.5, np.float32)
-    net = pj.Unrolled(1, prox="conv", width=2).replace(scope=shipped_model("natural").scope)
-    assert relative_error(reconstruct_with(net, pj.sense(image, 0.5, scheme="block")), image) < 1e-3
+    assert relative_error(reconstruct_with(SPECIALIST, pj.sense(image, 0.5, scheme="block")), image) < 1e-3

@@ -11,7 +11,7 @@ from palmjax.ops.physics.schemes import SCHEMES
 @pytest.mark.parametrize("shape", [(32, 32), (29, 31, 3)])
 def test_every_scheme_has_its_ratio_adjoint_and_norm(scheme, shape, rng):
     m = pj.sense(rng.random(shape), 0.3, scheme=scheme)
-    pixels = 32 * 32 * np.prod(shape[2:]) if scheme == "block" else np.prod(shape)
+    pixels = 32 * 32 * np.prod(shape[2:]) if scheme in ("block", "learned") else np.prod(shape)
     assert m.b.size == pytest.approx(0.3 * pixels, abs=1)
     assert m.shape == shape
     assert pj.ops.dot_test(m.operator) < 1e-5
@@ -56,3 +56,12 @@ def test_a_traced_seed_draws_what_a_plain_one_does(scheme, rng):
 def test_bad_input_names_the_cause(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+def test_learned_patterns_are_orthonormal_and_nested_at_any_ratio():
+    few, most = (
+        pj.sense(np.ones((4, 4)), ratio, scheme="learned", seed=seed).operator.arrays["matrix"]
+        for seed, ratio in enumerate((0.1, 0.9))
+    )
+    assert_allclose(most @ most.T, np.eye(922), atol=1e-5)
+    assert_allclose(few @ most.T @ most, few, atol=1e-5)

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 
 import palmjax as pj
+from palmjax.ops.physics.schemes import Sensing
 from palmjax.training.instruments import FAMILIES, measure
 from tests.helpers import relative_error
 
@@ -114,3 +115,16 @@ def test_simulated_instruments_have_the_gram_matrix_that_they_declare(name, rng)
     y = rng.standard_normal(noise.shape, np.float32)
     assert relative_error(operator @ (operator.H @ y), operator._row_energies * y) < 1e-5
     assert operator.mask.max() == 1
+
+
+def test_block_patterns_are_learned_in_order_and_can_be_stored(rng, tmp_path):
+    basis = np.linalg.qr(rng.standard_normal((16, 3)))[0]
+    signals = np.float32(rng.standard_normal((2000, 3)) * [9, 3, 1] @ basis.T).reshape(-1, 4, 4)
+    start = Sensing("block", (4, 4), {"matrix": np.eye(3, 16, dtype=np.float32)})
+    learned, net, _ = pj.learn_sampling(pj.Unrolled(1, tau=1, beta=1e3), start, signals, fewest=1, steps=300)
+    pj.files.write_measurements(tmp_path / "m.npz", pj.Measurements(learned, learned @ signals[0]))
+    rows = pj.files.read_measurements(tmp_path / "m.npz").operator.to_dense()
+    np.testing.assert_allclose(abs(rows @ basis), np.eye(3), atol=0.05)
+    assert net.scope[:2] == (1 / 16, 3 / 16)
+    with pytest.raises(ValueError, match="only 3 patterns"):
+        pj.learn_sampling(net, start, signals, fewest=4)

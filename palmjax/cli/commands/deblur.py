@@ -19,7 +19,7 @@ EXAMPLES = options.examples(
 
 def deblur(
     source: Annotated[
-        Path, typer.Argument(metavar="PICTURE", help="A grey or colour picture, or a folder of them.")
+        Path, typer.Argument(metavar="PICTURE", help="A picture; or a folder or a TIFF stack of them.")
     ],
     psf: Annotated[
         Path,

@@ -38,11 +38,11 @@ def evaluate(
     Each image is measured, recovered both ways, and compared with itself.
     """
     with running(json, quiet) as terminal:
-        from palmjax.cli.tasks.inputs import find_images, named_or_read
+        from palmjax.cli.tasks.inputs import find_images, read_model
         from palmjax.files.reports import check_report_output, write_report
 
-        paths, net = find_images([folder], terminal), named_or_read(model)
-        if not isinstance(net, str) and net.scope is not None:
+        paths, net = find_images([folder], terminal), read_model(model)
+        if net.scope is not None:
             net.scope.check(ratio, scheme)
         if report is not None:
             check_report_output(report, paths)

@@ -155,7 +155,7 @@ def mri(
     sizes = None if shape is None else _sizes(shape)
     with running(json, quiet) as terminal:
         from palmjax.cli.tasks import kspace, kspace_outputs
-        from palmjax.cli.tasks.inputs import named_or_read
+        from palmjax.cli.tasks.inputs import read_model
         from palmjax.files.kspace import bart_name, read_dense
         from palmjax.mri.recipe import Recipe, shortfall
 
@@ -167,7 +167,7 @@ def mri(
             output, save_maps, source, [*files, Path(model) if model else None]
         )
         net, given = (
-            None if model is None else named_or_read(model),
+            None if model is None else read_model(model),
             noise if noise_file is None else read_dense(noise_file),
         )
         try:

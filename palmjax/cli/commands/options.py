@@ -46,7 +46,7 @@ def positive_or_auto(text: str) -> float | None:
 
 
 Ratio = Annotated[float, typer.Option(parser=ratio, metavar="R", help="Measurements per pixel, in (0, 1].")]
-SchemeName = Literal["scrambled", "hadamard", "fourier", "block", "pixels"]
+SchemeName = Literal["scrambled", "hadamard", "fourier", "block", "pixels", "learned"]
 Scheme = Annotated[
     SchemeName,
     typer.Option(

@@ -22,7 +22,9 @@ EXAMPLES = options.examples(
 
 
 def sense(
-    source: Annotated[Path, typer.Argument(metavar="IMAGE", help="An image, or a folder of images.")],
+    source: Annotated[
+        Path, typer.Argument(metavar="IMAGE", help="An image; or a folder or a TIFF stack of them.")
+    ],
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="PATH", help="The .npz file to write, or a folder.")
     ],
@@ -39,10 +41,10 @@ def sense(
     with running(json, quiet) as terminal:
         from palmjax.cli.runtime.jobs import Job, run_file, run_folder
         from palmjax.cli.tasks.pictures import describe_shape
-        from palmjax.files.folders import list_images
+        from palmjax.files.folders import holds_several, list_images
 
         task = _Sensing(ratio, scheme, seed, grey)
-        if source.is_dir():
+        if holds_several(source):
             run_folder(
                 task, list_images(source), output, ".npz", force=force, report=report, terminal=terminal
             )

@@ -104,7 +104,7 @@ def train(
         checkpoint = pj.Checkpoint(output.with_name(f"{output.name}.checkpoint"))
         if is_leader():
             _check_resume(checkpoint.path, resume)
-        net = _first_network(lesson.start(start), prior, layers or 10, width or 32, seed)
+        net = _first_network(start, prior, layers or 10, width or 32, seed)
         images, factor = lesson.read(net, terminal), speed or (FINE_TUNING if start else 1.0)
         check_agreement({"number of images": len(images), "--speed": speed})
         checkpoint.options = {"--speed": factor, "--batch-size": batch_size, "the data": lesson.describe()}

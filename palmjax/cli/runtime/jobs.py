@@ -4,7 +4,7 @@ import os
 import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -15,16 +15,20 @@ import typer
 
 from palmjax.cli.runtime.batches import Batched, gather
 from palmjax.cli.runtime.failures import ExitCode, cause_for
+from palmjax.cli.runtime.forecast import Forecast
 from palmjax.cli.runtime.stamps import staleness, write_stamp
 from palmjax.cli.runtime.terminal import Advance, Terminal, columns, counted
 from palmjax.core.types import PyTree
 from palmjax.files.errors import FileError, system_cause
+from palmjax.files.names import split_name, stem_of
 from palmjax.files.reports import check_report_output, write_report
 from palmjax.parallel.processes import check_agreement, from_all, is_leader
+from palmjax.solver.watching import watching
 
 Row = dict[str, Any]
 
 _MOST_NAMED = 5
+_WATCHED = 2**20  # samples; from here on, a forecast is worth compiling at every run
 
 
 class Job(NamedTuple):
@@ -39,6 +43,8 @@ class Loaded(NamedTuple):
     data: PyTree
     samples: int
     reference: np.ndarray | None = None
+    solves: int = 1
+    """About how many its work takes."""
 
 
 class Task(Protocol):
@@ -79,7 +85,10 @@ def run_file(
     """Do one job, and return its row, its input and its result. Any failure is raised."""
     check_report(report, job, inputs)
     loaded = task.load(job)
-    with terminal.progress(f"{task.title} {job.source.name}"):
+    with (
+        terminal.progress(f"{task.title} {job.source.name}") as advance,
+        watching(Forecast(advance, loaded.solves)) if loaded.samples >= _WATCHED else nullcontext(),
+    ):
         (result,), seconds = _timed(Batched(task.compute), [loaded])
     row = _row(job, "done") | task.save(loaded, result) | {"seconds": seconds}
     if report is not None:
@@ -105,7 +114,7 @@ def run_folder(
     jobs = [Job(source, folder / name) for source, name in output_names(sources, suffix).items()]
     check_agreement({"list of files": [(job.source.name, job.output.name) for job in jobs]})
     mine, report = jobs[jax.process_index() :: jax.process_count()], report if is_leader() else None
-    with _output_folder(folder):
+    with _output_folder(folder, is_stack=any(split_name(source)[1] for source in sources)):
         if report is not None:
             check_report_output(report, sources)
         note_skipped(skipped, terminal)
@@ -129,8 +138,11 @@ def output_names(sources: Sequence[Path], suffix: str) -> dict[Path, str]:
     >>> list(output_names([Path("a.png"), Path("A.jpg"), Path("b.png")], ".npz").values())
     ['a.png.npz', 'A.jpg.npz', 'b.npz']
     """
-    stems = Counter(source.stem.casefold() for source in sources)
-    return {path: (path.stem if stems[path.stem.casefold()] == 1 else path.name) + suffix for path in sources}
+    stems = Counter(stem_of(source).casefold() for source in sources)
+    return {
+        path: (stem_of(path) if stems[stem_of(path).casefold()] == 1 else path.name) + suffix
+        for path in sources
+    }
 
 
 class _FolderRun:
@@ -196,11 +208,13 @@ def _timed(compute: Batched, batch: Sequence[Loaded]) -> tuple[list[PyTree], flo
 
 
 @contextmanager
-def _output_folder(folder: Path) -> Iterator[None]:
+def _output_folder(folder: Path, is_stack: bool) -> Iterator[None]:
     """Make the folder, and take it away again if nothing was written to it."""
     is_new = not os.path.lexists(folder)
     if not (is_new or folder.is_dir()):
-        raise FileError(folder, "is a file; the input is a folder, so the output must be one too")
+        raise FileError(folder, "is a file; the input is a folder or a stack, so the output must be a folder")
+    if is_new and is_stack and folder.suffix:
+        raise FileError(folder, "looks like a file, but each page of a stack gets its own; name a folder")
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

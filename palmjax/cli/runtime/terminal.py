@@ -83,9 +83,9 @@ class Terminal:
         def advance(steps: int = 1, detail: str = "") -> None:
             nonlocal done, last
             done += steps
-            if total is not None and time.monotonic() - last >= _SECONDS_BETWEEN_LOG_LINES:
-                last = time.monotonic()
-                self._say("", "", f"{title} {done}/{total} {detail}".rstrip())
+            if time.monotonic() - last >= _SECONDS_BETWEEN_LOG_LINES:
+                last, count = time.monotonic(), ":" if total is None else f" {done}/{total}"
+                self._say("", "", f"{title}{count} {detail}".rstrip())
 
         return advance
 

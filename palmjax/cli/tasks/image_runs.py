@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from palmjax.cli.runtime.failures import UsageError
 from palmjax.cli.runtime.jobs import Job, Loaded, Row, run_file, run_folder
 from palmjax.cli.runtime.terminal import Terminal, columns
 from palmjax.cli.tasks.figures import Panel, check_figure_output, score_caption, write_panels
@@ -20,6 +21,7 @@ from palmjax.cli.tasks.images import (
 )
 from palmjax.cli.tasks.pictures import black_and_white, describe_shape, shown_range
 from palmjax.core.types import Shape
+from palmjax.files.folders import holds_several, list_images
 
 
 class Outputs(NamedTuple):
@@ -41,9 +43,11 @@ def run_images(
     terminal: Terminal,
 ) -> list[Row]:
     output, reference, figure, format, force, report = wanted
-    if source.is_dir():
+    if source.is_dir() or (list_folder is list_images and holds_several(source)):
+        if figure is not None:
+            raise UsageError(f"--figure needs one picture, such as {source.name}:1, not a stack")
         suffix, listing = (
-            folder_suffix(format or "png"),
+            folder_suffix(format or ("png" if source.is_dir() else "tif")),
             inputs_in(source, list_folder, task.instrument.files, output),
         )
         task = replace(task, find_reference=references_in(reference, output))

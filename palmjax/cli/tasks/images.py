@@ -11,7 +11,8 @@ import numpy as np
 
 from palmjax.cli.runtime.failures import UsageError
 from palmjax.cli.runtime.jobs import Job, Loaded, Row
-from palmjax.cli.tasks.inputs import named_or_read
+from palmjax.cli.runtime.memory import check_memory
+from palmjax.cli.tasks.inputs import read_model
 from palmjax.cli.tasks.instruments import Instrument
 from palmjax.cli.tasks.pictures import (
     black_and_white,
@@ -27,8 +28,8 @@ from palmjax.files.arrays import FORMATS, check_array_output, format_of
 from palmjax.files.errors import FileError, warn
 from palmjax.files.folders import list_images, list_measurements
 from palmjax.files.images import read_image
-from palmjax.files.limits import check_size, dense_bytes
-from palmjax.files.names import files_of, split_name
+from palmjax.files.limits import dense_bytes
+from palmjax.files.names import files_of, split_name, stem_of
 from palmjax.imaging.reconstruct import Recovery, doubts, recover, recover_with
 from palmjax.problem.measurements import Measurements
 from palmjax.unrolled.network import Unrolled
@@ -57,20 +58,22 @@ class Reconstruction:
         return not self.instrument.files
 
     @functools.cached_property
-    def model(self) -> str | Unrolled | None:
-        return None if self.model_name is None else named_or_read(self.model_name)
+    def model(self) -> Unrolled | None:
+        return None if self.model_name is None else read_model(self.model_name)
 
     def load(self, job: Job) -> Loaded:
         reference = self.find_reference(job.source)
         check_array_output(job.output, [job.source, *self.instrument.files, *filter(None, [reference])])
         m = self.instrument.read(job.source)
-        check_size(job.source, dense_bytes(m.shape, _WORKING_BYTES_PER_SAMPLE))
+        check_memory(
+            job.source, dense_bytes(m.shape, _WORKING_BYTES_PER_SAMPLE), "use a smaller or grey image"
+        )
         if len(m.shape) == 3 and format_of(split_name(job.output)[0]).table:
             raise FileError(job.output, "a table cannot hold a colour image; use .npy, .mat or a picture")
         shape = self.instrument.picture(m, np.broadcast_to(0, m.shape)).shape
-        return Loaded(
-            job, m, m.operator.shape[1], None if reference is None else _read_reference(reference, shape)
-        )
+        truth = None if reference is None else _read_reference(reference, shape)
+        solves = 3 if self.impulses else (1 if self.mu else 2) if m.scheme else 2 if self.mu else 7
+        return Loaded(job, m, m.operator.shape[1], truth, solves)
 
     def compute(self, data: Measurements) -> Recovery:
         # A held-out error is worth one more solve wherever the operator comes from the user.
@@ -152,15 +155,15 @@ def references_in(folder: Path | None, outputs: Path) -> FindReference:
         return lambda _: None
     by_name = defaultdict(list)
     for image in list_images(folder).images:
-        by_name[image.stem].append(image)
+        by_name[stem_of(image)].append(image)
         by_name[image.name].append(image)
     if outputs.is_dir() and outputs.samefile(folder):
         raise FileError(outputs, "holds the references; choose another folder for the output")
 
     def find(source: Path) -> Path:
-        found = by_name.get(source.stem, [])
+        found = by_name.get(stem_of(source), [])
         if len(found) != 1:
-            names = " and ".join(image.name for image in found) or f"no image named {source.stem}"
+            names = " and ".join(image.name for image in found) or f"no image named {stem_of(source)}"
             raise FileError(source, f"needs one reference, but {folder} has {names}")
         return found[0]
 

@@ -35,17 +35,10 @@ def sound_images(paths: Sequence[Path], terminal: Terminal) -> list[Path]:
     return sound
 
 
-def named_or_read(name: str) -> str | Unrolled:
-    """A shipped model stays a name, since the network that it means depends on the measurements."""
-    return name if name in SHIPPED else read_model(name)
-
-
 def read_model(name: str) -> Unrolled:
     """A model that ships, or the one in a file."""
     if name in SHIPPED:
         return shipped_model(name)
     if not Path(name).suffix and not Path(name).exists():
-        raise UsageError(
-            f"a model is {' or '.join(reversed(SHIPPED))}, or a file from palmjax train; not {name}"
-        )
+        raise UsageError(f"a model is {' or '.join(SHIPPED)}, or a file from palmjax train; not {name}")
     return load(name)

@@ -32,10 +32,6 @@ class Lesson(ABC):
     def read(self, net: Unrolled, terminal: Terminal) -> Sequence[Any]:
         """The examples, as ``train`` takes them. A damaged file is skipped now, not hours later."""
 
-    def start(self, name: str | None) -> str | None:
-        """The model that ``--start`` means."""
-        return name
-
     def describe(self) -> str:
         """Words that change with the files."""
         listing = repr(sorted((path.name, path.stat().st_size) for path in self.paths))
@@ -60,9 +56,6 @@ class _MeasurementFiles(Lesson):
             except FileError as error:
                 terminal.note(f"skipped {error}")
         return equations
-
-    def start(self, name: str | None) -> str | None:
-        return "general" if name == "natural" else name
 
 
 def _holds(folder: Path, listing: Callable[[Path], object]) -> bool:

@@ -13,7 +13,7 @@ from palmjax.cli.runtime.jobs import Job, Loaded, Row, check_report
 from palmjax.cli.runtime.terminal import Terminal, columns, counted
 from palmjax.cli.tasks.figures import Panel, check_figure_output, write_panels
 from palmjax.cli.tasks.images import report_lines, reported
-from palmjax.cli.tasks.inputs import named_or_read
+from palmjax.cli.tasks.inputs import read_model
 from palmjax.cli.tasks.pictures import binned, is_eight_bit, save_image, shown_range, side_by_side
 from palmjax.ct.axis import find_centre
 from palmjax.ct.correction import Sinograms, from_counts, screened
@@ -172,7 +172,7 @@ class Tomography:
             self.mu,
             self.devices,
             advance,
-            self.model and named_or_read(self.model),
+            self.model and read_model(self.model),
             **self.limits,
         )
 

@@ -12,9 +12,9 @@ _TIFF_SUFFIXES = (".tif", ".tiff")
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
-def read(path: Path, *, stack: bool = True) -> np.ndarray:
-    """One picture; or, if a ``stack`` is allowed, all the pages of a TIFF along a first axis."""
-    pages = [_shown(path, raster) for raster in _decode(path, stack)]
+def read(path: Path, name: str | None = None, *, stack: bool = True) -> np.ndarray:
+    """One picture or the named page; or, if a ``stack`` is allowed, all pages along a first axis."""
+    pages = [_shown(path, raster) for raster in _decode(path, stack, name)]
     if len(shapes := {page.shape for page in pages}) > 1:
         raise FileError(path, f"its pages differ in shape: {', '.join(map(str, sorted(shapes)))}")
     return np.ascontiguousarray(pages[0]) if len(pages) == 1 else np.stack(pages)
@@ -39,14 +39,27 @@ def write(path: Path, array: FileArray, bits: int | None = None) -> None:
     encode(path, samples)
 
 
-def _decode(path: Path, stack: bool) -> list[Raster]:
+def _is_tiff(path: Path) -> bool:
     """Go by the first bytes and not the suffix, as viewers do: many a photo.png is a JPEG."""
     with path.open("rb") as file:
-        signature = file.read(4)
-    if signature in _TIFF_SIGNATURES:
+        return file.read(4) in _TIFF_SIGNATURES
+
+
+def count_pages(path: Path) -> int:
+    if not _is_tiff(path):
+        return 1
+    from palmjax.files.formats import tiff
+
+    return tiff.count_pages(path)
+
+
+def _decode(path: Path, stack: bool, name: str | None) -> list[Raster]:
+    if _is_tiff(path):
         from palmjax.files.formats import tiff
 
-        return tiff.decode(path, stack)
+        return tiff.decode(path, stack, name)
+    if name is not None:
+        raise FileError(path, f"is no TIFF, whatever its suffix, so it has no page {name!r}")
     from palmjax.files.formats import pillow
 
     return [pillow.decode(path)]

@@ -29,24 +29,36 @@ _CHANNELS = {
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 
 
-def decode(path: Path, stack: bool) -> list[Raster]:
-    """Every page but the thumbnails. Unless a ``stack`` is allowed, one is refused."""
+def _pages(file: tifffile.TiffFile) -> tuple[list[Any], int]:
+    """The directories but those of thumbnails, and the number of images in them."""
+    pages = [page for page in (entry.aspage() for entry in file.pages) if not page.is_reduced]
+    if not pages:
+        raise ValueError("it has no image")
+    return pages, max(len(pages), pages[0].imagedepth, (file.imagej_metadata or {}).get("images", 1))
+
+
+def count_pages(path: Path) -> int:
     with _reporting_damage(path), tifffile.TiffFile(path) as file:
-        pages = [page for page in (entry.aspage() for entry in file.pages) if not page.is_reduced]
-        if not pages:
-            raise ValueError("it has no image")
-        first = pages[0]
-        count = max(len(pages), first.imagedepth, (file.imagej_metadata or {}).get("images", 1))
-        if count > 1 and not stack:
-            raise FileError(path, f"holds a stack of {count} images, where one is needed; save one by itself")
-        for page in pages:
-            _check_page(path, page, count // first.imagedepth)
+        return _pages(file)[1]
+
+
+def decode(path: Path, stack: bool, name: str | None = None) -> list[Raster]:
+    """Every page, or the one whose number from 1 is ``name``. Only a ``stack`` may be several."""
+    with _reporting_damage(path), tifffile.TiffFile(path) as file:
+        pages, count = _pages(file)
+        if name is not None and not (name.isdecimal() and 1 <= int(name) <= count):
+            raise FileError(path, f"has no page {name!r}; its pages run from 1 to {count}")
+        if count > 1 and not stack and name is None:
+            raise FileError(
+                path, f"holds a stack of {count} images, where one is needed; pick one, as in {path.name}:1"
+            )
+        first, chosen = pages[0], slice(None) if name is None else slice(int(name) - 1, int(name))
+        for page in pages[chosen] if count == len(pages) else pages:
+            _check_page(path, page, len(range(count)[chosen]) // first.imagedepth or 1)
         if count == len(pages):
-            return [_decode_page(path, page) for page in pages]
-        return [
-            _raster(path, first, stored, first.axes.replace("Z", ""))
-            for stored in _planes(file, first, count)
-        ]
+            return [_decode_page(path, page) for page in pages[chosen]]
+        planes = _planes(file, first, count)[chosen]
+        return [_raster(path, first, np.array(stored), first.axes.replace("Z", "")) for stored in planes]
 
 
 def encode(path: Path, samples: np.ndarray) -> None:
@@ -109,9 +121,7 @@ def _planes(file: tifffile.TiffFile, page: Any, count: int) -> np.ndarray:
     if len(file.pages) > 1 or not page.is_final or found < count:
         raise ValueError(f"it is cut short of the {count} images that it announces")
     dtype = page.dtype.newbyteorder(file.byteorder)
-    return np.fromfile(file.filehandle.path, dtype, count * page.size, offset=page.dataoffsets[0]).reshape(
-        count, *page.shape
-    )
+    return np.memmap(file.filehandle.path, dtype, "r", page.dataoffsets[0], (count, *page.shape))
 
 
 def _tifffile_decodes(page: Any) -> bool:

@@ -56,18 +56,16 @@ def read_encoded(path: Path, kind: str, decode: Callable[[bytes], T]) -> T:
             raise FileError(path, str(error)) from error
 
 
-SHIPPED = ("natural", "general")
+SHIPPED = ("natural",)
 
 
 @functools.cache
 def shipped_model(name: str) -> Unrolled:
     """A network from the package, to apply to an operator of your own or to train further.
 
-    ``"general"`` serves any instrument, and ``"natural"`` is a specialist for random sensing.
-
     >>> import palmjax as pj
     >>> print(pj.shipped_model("natural").scope)
-    scrambled or block sensing at ratios from 5 to 50 %
+    any operator
     """
     if name not in SHIPPED:
         raise ValueError(

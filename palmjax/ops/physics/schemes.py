@@ -4,8 +4,10 @@ The arrays, not the seed, are a scheme's identity, since random streams change b
 images are measured as planes ``(3, height, width)``, each with its own pattern.
 """
 
+import functools
 import math
 from collections.abc import Callable, Mapping
+from importlib import resources
 from typing import NamedTuple
 
 import jax
@@ -83,6 +85,26 @@ def _draw_block(key: Array, planes: Shape, ratio: float) -> Arrays:
     return {"matrix": xp.linalg.qr(xp.asarray(normal))[0].T}
 
 
+@functools.cache
+def learned_patterns() -> np.ndarray:
+    """Orthonormal rows in order of importance: the learned ones, then the smoothest that complete them."""
+    with resources.files(__package__).joinpath("patterns.npy").open("rb") as file:
+        rows = np.load(file)
+    cosines = np.cos(np.pi / BLOCK * np.outer(np.arange(BLOCK), np.arange(BLOCK) + 0.5))
+    order = np.argsort(np.hypot(*np.indices((BLOCK, BLOCK))).ravel(), stable=True)
+    waves = np.kron(cosines, cosines)[order[len(rows) :]]
+    return np.linalg.qr(np.vstack([rows, waves]).T)[0].T.astype(np.float32)
+
+
+def _draw_learned(key: Array, planes: Shape, ratio: float) -> Arrays:
+    """A random rotation spreads the coarse detail over all rows, so that any of them can be held out."""
+    count = _count(ratio, BLOCK**2)
+    normal = jax.random.normal(key, (count, count), jnp.float32)
+    xp = array_namespace(normal)
+    with jax.default_matmul_precision("highest"):
+        return {"matrix": xp.linalg.qr(xp.asarray(normal))[0] @ learned_patterns()[:count]}
+
+
 def _scrambled(planes: Shape, signs: Array, indices: Array) -> Operator:
     if is_concrete(signs) and (signs.shape != planes or not np.isin(signs, (-1, 1)).all()):
         raise ValueError(f"signs must hold ±1, in shape {planes}")
@@ -118,6 +140,7 @@ SCHEMES = {
     "hadamard": Scheme(_draw_hadamard, _hadamard, frozenset({"places", "indices"})),
     "fourier": Scheme(_draw_fourier, _fourier, frozenset({"indices"})),
     "block": Scheme(_draw_block, _block, frozenset({"matrix"})),
+    "learned": Scheme(_draw_learned, _block, frozenset({"matrix"})),
     "pixels": Scheme(_draw_pixels, _pixels, frozenset({"indices"})),
 }
 
@@ -157,6 +180,13 @@ class Sensing(Tight):
 
     def norm_bound(self) -> Bound:
         return 1.0
+
+    @property
+    def _row_energies(self) -> float | None:
+        if "matrix" not in self.arrays:
+            return 1.0 if self.orthonormal_rows else None
+        side = math.isqrt(self.arrays["matrix"].shape[-1])
+        return None if any(size % side for size in self.in_shape[:2]) else 1.0  # padding shortens rows
 
 
 class Masked(Operator):

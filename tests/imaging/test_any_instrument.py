@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+import scipy.ndimage
 import scipy.signal
 from skimage import data
 
 import palmjax as pj
 from palmjax.imaging.learned import equations_for
+from palmjax.ops.transforms.enlarging import Enlarge
 from tests.helpers import relative_error
 from tests.mri.phantoms import coils, phase, scan
 
@@ -52,7 +54,7 @@ def test_it_takes_complex_images_from_coils():
 
 
 def test_fits_become_plain_equations(rng):
-    net, matrix, x = pj.shipped_model("general"), rng.random((30, 16)), rng.random((4, 4))
+    net, matrix, x = pj.shipped_model("natural"), rng.random((30, 16)), rng.random((4, 4))
     weights, b = np.append(rng.random(29), 0), matrix @ x.ravel()
     for fit, given in [
         (pj.fits.Squares(weights, offset=True), np.append(b[:-1] + 7, 1e6)),
@@ -62,3 +64,31 @@ def test_fits_become_plain_equations(rng):
         np.testing.assert_allclose(A @ x, plain, atol=1e-5)
     with pytest.raises(ValueError, match="not Huber"):
         equations_for(net, pj.Measurements(matrix, b, (4, 4), fit=pj.fits.Huber(1.0)))
+
+
+def test_few_views_of_an_object_in_air_go_to_a_coarser_grid(rng):
+    scene = np.pad(IMAGE.repeat(2, 0).repeat(2, 1), ((31, 32), (31, 32)))
+    seen, unseen = (pj.ops.Radon(scene.shape, np.pi * (np.arange(5) + turn) / 5, 159) for turn in (0, 0.5))
+    sinogram = seen @ scene + 0.05 * rng.standard_normal(seen.out_shape, np.float32)
+    image = pj.reconstruct(pj.Measurements(seen, sinogram, bounds=(0, None)), model="natural")
+    assert (image.shape, image.min()) == (scene.shape, 0)
+    assert relative_error(seen @ image, sinogram) < 0.03
+    assert relative_error(unseen @ image, unseen @ scene) < 0.15
+
+
+@pytest.mark.parametrize("shape", [(6, 7), (5, 4, 3)])
+def test_enlarging_is_bilinear(shape, rng):
+    enlarge = Enlarge(shape)
+    x = rng.random(enlarge.in_shape)
+    doubled = scipy.ndimage.zoom(x, (2, 2, 1)[: x.ndim], order=1, mode="nearest", grid_mode=True)
+    np.testing.assert_allclose(enlarge @ x, doubled[: shape[0], : shape[1]], atol=1e-6)
+    pj.testing.check_operator(enlarge)
+
+
+def test_learned_patterns_beat_random_ones():
+    image = np.float32(data.camera()[60:252, 160:352].reshape(64, 3, 64, 3).mean((1, 3)) / 255)
+    learned, random = (
+        pj.psnr(pj.reconstruct(pj.sense(image, 0.1, scheme=scheme), model="natural"), image)
+        for scheme in ("learned", "block")
+    )
+    assert learned > random + 1
