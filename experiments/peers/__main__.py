@@ -27,6 +27,7 @@ FAMILIES = {
     "coils": coils.rows,
     "batch": lasso.batch_rows,
     "lasso": lasso.rows,
+    "path": lasso.path_rows,
     "dense": dense.rows,
     "process": process.rows,
 }

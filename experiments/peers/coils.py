@@ -42,7 +42,7 @@ def row(setup: Setup, by_objective: bool) -> Row:
 
     reference = setup.cache.array(("coils", fingerprint(b), MU), minimiser)
     entrants = [
-        ours.stopped(partial(solve, jnp.asarray(b))),
+        ours.entrant(partial(solve, jnp.asarray(b))),
         *matrix_free.sigpy_l1(lasso.A, b, shape, MU, W.adjoint),
     ]
     if by_objective:

@@ -63,7 +63,7 @@ def row(nonzeros: int, signs: bool) -> Row:
     b, sklearn = A @ signal, installed("scikit-learn")
     solve = partial(pj.solve, pj.ops.Matrix(A.astype(np.float32)), jnp.asarray(b, np.float32))
     entrants = [
-        ours.stopped(solve),
+        ours.entrant(solve),
         *(
             Entrant(
                 name,

@@ -1,4 +1,4 @@
-"""The dense lasso, 1,000 × 4,000, with one right-hand side or 256."""
+"""The dense lasso, 1,000 × 4,000, with one right-hand side or 256, and along a path of μ."""
 
 import importlib
 import warnings
@@ -57,14 +57,20 @@ def _peer(peer: str, A: Array, B: Array, mu: float, dtype: Any) -> Entrant:
     return Entrant(peer, str(A.dtype), installed(peer), efforts, run, reset=reset)
 
 
-def row(setup: Setup, count: int, share: float) -> Row:
+def _data(count: int) -> tuple[Array, Array, Array, float]:
+    """The matrix in both precisions, right-hand sides in rows, and their median μmax."""
     rng = np.random.default_rng(0)
     A = (rng.standard_normal((M, N)) / M**0.5).astype(np.float32)
     exact = references.double(A)
     B = np.array(
         [exact @ sparse_signal(rng, N, NONZEROS) + NOISE * rng.standard_normal(M) for _ in range(count)]
     )
-    B, mu = B.astype(np.float32), share * float(np.median(np.abs(B @ exact).max(1)))
+    return A, exact, B.astype(np.float32), float(np.median(np.abs(B @ exact).max(1)))
+
+
+def row(setup: Setup, count: int, share: float) -> Row:
+    A, exact, B, largest = _data(count)
+    mu = share * largest
     lassos = [references.Lasso(Linear(exact.__matmul__, exact.__rmatmul__), b, mu) for b in B]
 
     def solve(A: Any, B: Any, **options: Any) -> pj.Solution:
@@ -85,11 +91,63 @@ def row(setup: Setup, count: int, share: float) -> Row:
     on_device = partial(solve, pj.ops.Matrix(A), jnp.asarray(B.squeeze()))
     dtypes = (np.float32, np.float64) if count == 1 else (np.float32,)
     entrants = [
-        ours.stopped(on_device),
-        ours.certified(on_device),
+        ours.entrant(on_device),
         *(_peer(peer, A, B, mu, dtype) for peer in ("scikit-learn", "celer", "skglm") for dtype in dtypes),
     ]
     return Row(B, "relative objective", 1e-4, lambda X: float((objectives(X) / optima).max() - 1), entrants)
+
+
+def _peers_path(peer: str, A: Array, b: Array, mus: Array, tol: float) -> Array:
+    with warnings.catch_warnings(action="ignore"):
+        if peer == "celer":
+            return (
+                importlib.import_module(peer)
+                .celer_path(A, b, "lasso", alphas=mus / M, tol=tol, prune=True)[1]
+                .T
+            )
+        options = {
+            "tol": tol,
+            "max_iter": 100_000,
+            "check_input": False,
+            "copy_X": False,
+            "precompute": False,
+        }
+        return (
+            importlib.import_module("sklearn.linear_model").lasso_path(A, b, alphas=mus / M, **options)[1].T
+        )
+
+
+def path_row(setup: Setup, least: float) -> Row:
+    A, exact, (b,), largest = _data(1)
+    mus = np.geomspace(largest, least * largest, 50)
+    lassos = [references.Lasso(Linear(exact.__matmul__, exact.__rmatmul__), b, mu) for mu in mus]
+
+    def minimisers() -> Array:
+        pairs = zip(
+            lassos, *references.long_run(partial(pj.path, exact, mus=mus), b, references.GAP), strict=True
+        )
+        return np.array([lasso.verified(x, y) for lasso, x, y in pairs])
+
+    def objectives(X: Array) -> Array:
+        return np.array([lasso.objective(x) for lasso, x in zip(lassos, X, strict=True)])
+
+    optima = objectives(setup.cache.array(("path", fingerprint(b), least), minimisers))
+    peers = (
+        Entrant(
+            peer,
+            "float32",
+            installed(peer),
+            tolerances()[4:],
+            partial(_peers_path, peer, np.asfortranarray(A), b, mus),
+        )
+        for peer in ("scikit-learn", "celer")
+    )
+    entrants = [ours.entrant(partial(pj.path, pj.ops.Matrix(A), jnp.asarray(b), mus)), *peers]
+    return Row(b, "relative objective", 1e-4, lambda X: float((objectives(X) / optima).max() - 1), entrants)
+
+
+def path_rows(setup: Setup) -> Rows:
+    return {f"50 values down to {least:g} μmax": partial(path_row, setup, least) for least in (0.01, 0.001)}
 
 
 def rows(setup: Setup) -> Rows:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 import palmjax as pj
-from experiments.peers.entrants import OURS, Entrant, installed, iterations
+from experiments.peers.entrants import OURS, Entrant, installed, tolerances
 
 
 @cache
@@ -19,19 +19,11 @@ def version() -> str:
     return f"{installed('palmjax')}+{hashlib.sha256(source).hexdigest()[:7]} on JAX {jax.__version__}"
 
 
-def stopped(solve: Callable[..., pj.Solution]) -> Entrant:
-    """Stopped at a count of iterations."""
-
-    def run(count: int) -> Any:
-        return solve(tol=0, max_iter=count).x
-
-    return Entrant(OURS, "float32", version(), iterations(), run, reset=jax.clear_caches)
-
-
-def certified(solve: Callable[..., pj.Solution]) -> Entrant:
-    """Run until it proves its default tolerance, as a user who has no reference would."""
+def entrant(solve: Callable[..., pj.Solution]) -> Entrant:
+    """Stopped by its own certificate, as for a user who has no reference."""
 
     def run(tol: float) -> Any:
         return solve(tol=tol).x
 
-    return Entrant(f"{OURS}, certified", "float32", version(), [1e-4], run, reset=jax.clear_caches)
+    efforts = [tol for tol in tolerances() if 1e-6 <= tol < 1]
+    return Entrant(OURS, "float32", version(), efforts, run, reset=jax.clear_caches)

@@ -30,7 +30,7 @@ def row(setup: Setup, transform: str, n: int, noisy: bool) -> Row:
     reference = setup.cache.array(("pursuit", fingerprint(b)), minimiser) if noisy else signal
     problem = {"transform": transform, "n": n, "rows": picked, "b": b, "delta": delta, "gamma": 1.618}
     entrants = [
-        ours.stopped(partial(solve, jnp.asarray(b))),
+        ours.entrant(partial(solve, jnp.asarray(b))),
         *(matrix_free.spgl1(A, b.astype(dtype), n, sigma=delta) for dtype in (np.float64, np.float32)),
         workers.entrant(
             "CR-Sparse", "YALL1, γ = 1.618, float32", setup.pythons["cr-sparse"], "yall1", problem

@@ -68,7 +68,7 @@ def row(setup: Setup) -> Row:
     A, periodic = pj.ops.Select(mask) @ pj.ops.FFT(mask.shape), excess(periodic=True)
     solve = partial(pj.solve, A, jnp.asarray(kspace[mask]), mu=MU, prior=pj.TV())
     entrants = [
-        replace(ours.stopped(solve), error=excess(periodic=False)),
+        replace(ours.entrant(solve), error=excess(periodic=False)),
         *(by_scico(rho) for rho in (0.3, 0.1, 1)),
         *(_by_sigpy(mask, kspace, sigma) for sigma in (0.1, 0.03, 0.3)),
         *(_by_bart(kspace, options) for options in BART_OPTIONS),

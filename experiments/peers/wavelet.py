@@ -43,7 +43,7 @@ def row(setup: Setup, side: int, mu: float) -> Row:
     reference = setup.cache.array(("wavelet", fingerprint(b), mu), minimiser)
     optimum, radius = lasso.objective(reference), float(np.abs(reference).sum())
     entrants = [
-        ours.stopped(partial(solve, jnp.asarray(b))),
+        ours.entrant(partial(solve, jnp.asarray(b))),
         matrix_free.pylops_fista(A, b, side**2, mu, W.adjoint),
         *matrix_free.sigpy_l1(A, b, shape, mu, W.adjoint),
         *(matrix_free.spgl1(A, b.astype(dtype), side**2, W.adjoint, tau=radius) for dtype in (float, "f4")),

@@ -2,11 +2,13 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from palmjax.core.blocks import safe_divide
-from palmjax.core.checks import as_count, as_nonnegative, as_scalar
+from palmjax.core.blocks import Blocks, safe_divide
+from palmjax.core.checks import as_count, as_nonnegative, as_scalar, is_concrete
 from palmjax.core.compiling import compiled
+from palmjax.core.dtypes import working_dtype
 from palmjax.core.types import Numbers
 from palmjax.fits.base import Fit
 from palmjax.ops.algebra.foreign import OperatorLike
@@ -17,6 +19,7 @@ from palmjax.problem.units import Point
 from palmjax.solver.minimise import in_rounds, minimise, origin
 from palmjax.solver.settings import Settings, check_settings
 from palmjax.solver.solution import Solution, warn_unless_converged
+from palmjax.solver.working_set import minimise_quickly, set_sizes
 
 
 def path(
@@ -41,7 +44,21 @@ def path(
     mus = as_nonnegative(mus, "mus", allow_zero=problem.fit.allows_zero_mu)
     if mus.ndim != 1 or mus.size == 0:
         raise ValueError(f"mus must be a list of numbers, but has shape {mus.shape}")
-    return warn_unless_converged(_path(problem, mus, check_settings(problem, tol, max_iter)))
+    settings = check_settings(problem, tol, max_iter)
+    by_sets = is_concrete(mus) and set_sizes(problem, settings)
+    return warn_unless_converged((_path_by_working_sets if by_sets else _path)(problem, mus, settings))
+
+
+def _path_by_working_sets(problem: InverseProblem, mus: Array, settings: Settings) -> Solution:
+    values, real = np.asarray(mus), working_dtype((problem.A, problem.b))
+    dtype = jnp.result_type(real, problem.b, problem.A.dense)
+    x, y = (np.zeros(shape, dtype) for shape in (problem.A.in_shape, problem.b.shape))
+    start, solutions = Point(jnp.asarray(x), Blocks(jnp.asarray(y)), jnp.zeros((), real)), {}
+    for index in np.argsort(-values):
+        solutions[index] = minimise_quickly(problem._replace(mu=jnp.asarray(values[index])), settings, start)
+        start = solutions[index].point if np.isfinite(solutions[index].gap) else start
+    in_order = (solutions[index] for index in range(len(values)))
+    return jax.tree.map(lambda *fields: jnp.asarray(np.stack(fields)), *in_order)
 
 
 @compiled()

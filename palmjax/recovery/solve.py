@@ -11,6 +11,7 @@ from palmjax.problem.units import Point
 from palmjax.solver.minimise import minimise
 from palmjax.solver.settings import check_settings
 from palmjax.solver.solution import Solution, warn_unless_converged
+from palmjax.solver.working_set import minimise_quickly
 from palmjax.tuning.holdout import by_holdout
 from palmjax.tuning.report import ModelWarning, mismatch
 
@@ -72,7 +73,7 @@ def solve(
     if (x := as_start(x0.x if isinstance(x0, Solution) else x0, problem.A.in_shape, "x0")) is not None:
         start = Point(x) if start is None else start._replace(x=x)
     if problem.mu is not None or problem.fit.is_constraint:
-        return warn_unless_converged(minimise(problem, settings, start))
+        return warn_unless_converged(minimise_quickly(problem, settings, start))
     solution = warn_unless_converged(minimise(problem, settings, start, search=by_holdout))
     if message := mismatch(solution.holdout):
         warnings.warn(message, ModelWarning, stacklevel=2)

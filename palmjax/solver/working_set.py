@@ -1,0 +1,140 @@
+"""The lasso with a wide dense matrix, solved on the few columns that matter.
+
+Each round takes the support and the columns that pull hardest on the multiplier ``u``, runs the solver on
+those, and takes one product with the whole ``Aᴴ``. That product also gives the whole problem's certificate.
+If the other columns need ``u`` scaled down by a further ``ρ``, the dual objective falls by at most that
+factor, as it is concave and zero at zero. So ``1 − (1 − gap)/ρ`` bounds the whole relative gap.
+"""
+
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from palmjax.core.blocks import Blocks, dot, safe_divide
+from palmjax.core.checks import is_concrete
+from palmjax.core.sharding import is_spread
+from palmjax.fits.squares import Squares
+from palmjax.ops.algebra.matrix import Matrix
+from palmjax.priors.sparsity import L1
+from palmjax.problem.arguments import InverseProblem
+from palmjax.problem.assembly import Harmonised
+from palmjax.problem.units import Point, normalise
+from palmjax.prox.norms import Magnitudes
+from palmjax.solver.driver import drive
+from palmjax.solver.minimise import Outcome, minimise, start_in_units
+from palmjax.solver.settings import Settings
+from palmjax.solver.solution import Solution, Status
+
+_SHARE = 16  # A working set holds at most one column in so many, or gathering it costs too much.
+_FEWEST, _GROWTH = 64, 4
+_FULL = 0.9  # A support beyond this share of the set leaves too little room for newcomers.
+_TRIALS, _ROUNDS = 3, 20
+_BUDGET = 8  # Each working set may take one in so many of the steps that are allowed.
+
+
+class _Round(NamedTuple):
+    point: Point
+    pull: Array
+    """For each column, ``|Aᴴu|`` over its weight; at most 1 at the optimum."""
+    gap: Array
+    iterations: Array
+    rounds: Array
+
+
+class WorkingSet(NamedTuple):
+    """A `Search` on so many columns. It stops short if the support outgrows them, or they are slow."""
+
+    size: int
+
+    def __call__(self, posed: Harmonised, settings: Settings, start: Point | None) -> Outcome:
+        A, b, term = cast(Matrix, posed.A), posed.b, cast(Magnitudes, posed.prior.direct)
+        zero = jnp.zeros((), b.real.dtype)
+
+        def pull(u: Array) -> Array:
+            Au = A.adjoint(u)
+            return (jnp.maximum(Au, 0) if term.has_bounds else jnp.abs(Au)) / term.weights
+
+        def advance(last: _Round) -> _Round:
+            x = last.point.x
+            # An entry also counts by the pull that it would have if it were dropped.
+            stiffness = safe_divide(dot(posed.misfit.subgradient(b), b), dot(x, x))
+            chosen = jnp.sort(lax.top_k(last.pull + stiffness * jnp.abs(x) / term.weights, self.size)[1])
+            part = posed.replace(
+                A=A.replace(in_shape=(self.size,), matrix=A.matrix.at[:, chosen].get(mode="clip")),
+                prior=jax.tree.map(lambda leaf: leaf[chosen] if leaf.size > 1 else leaf, posed.prior),
+            )
+            problem, units = normalise(part, precondition_rows=False)
+            # While columns are still missing, an exact answer would be wasted.
+            tol = jnp.maximum(0.7 * settings.tol, 0.05 * jnp.where(last.pull[chosen].min() > 1, last.gap, 0))
+            warm = start_in_units(last.point._replace(x=x[chosen]), part, problem, units)
+            left = jnp.maximum(settings.max_iter // _BUDGET - last.iterations, 1)
+            run = drive(problem, posed.x_dtype, settings.replace(tol=tol, max_iter=left, every=5), warm)
+            found, u = units.outward(*run.point)
+            now = pull(u[0])
+            further = jnp.maximum(now.max(), 1) / jnp.maximum(now[chosen].max(), 1)
+            return _Round(
+                Point(jnp.zeros_like(x).at[chosen].set(found), u, run.beta),
+                now,
+                run.certificate.gap / further + (1 - 1 / further),
+                last.iterations + run.iterations,
+                jnp.where(run.status == Status.CONVERGED.value, last.rounds + 1, _ROUNDS),
+            )
+
+        def is_met(last: _Round) -> Array:
+            return jnp.maximum(last.gap, jnp.finfo(zero.dtype).eps) <= settings.tol
+
+        def goes_on(last: _Round) -> Array:
+            # At first, wrong columns stand in for missing ones and fill the set.
+            has_room = (jnp.count_nonzero(last.point.x) <= _FULL * self.size) | (last.rounds < _TRIALS)
+            return ~is_met(last) & has_room & (last.rounds < _ROUNDS)
+
+        x = jnp.zeros(A.in_shape, posed.x_dtype)
+        if start is not None:
+            x = (start.x if jnp.iscomplexobj(x) else start.x.real).astype(x.dtype)
+        u = posed.misfit.subgradient(b if start is None else b - A.apply(x)).astype(b.dtype)
+        # From x = 0 that multiplier is far too large to start from.
+        point = Point(x, Blocks(jnp.where(x.any(), u, 0)), zero)
+        last = lax.while_loop(goes_on, advance, _Round(point, pull(u), zero + 1, jnp.int32(0), jnp.int32(0)))
+        status = jnp.where(is_met(last), Status.CONVERGED.value, Status.ITERATION_LIMIT.value)
+        fields = {"status": status.astype(jnp.int32), "iterations": last.iterations, "gap": last.gap}
+        x, multipliers, beta = last.point
+        return Outcome(
+            (x, cast(Blocks, multipliers)), fields | {"violation": zero, "history": None, "beta": beta}
+        )
+
+
+def set_sizes(problem: InverseProblem, settings: Settings) -> list[int]:
+    """The sets to try, rising. To choose among programs takes values, so under ``jit`` there are none."""
+    A, b, fit, mu, prior = problem
+    if not (type(A) is Matrix and type(fit) is Squares and type(prior) is L1 and mu is not None):
+        return []
+    sizes = [min(A.shape[1] // _SHARE, A.shape[0])]
+    if sizes[0] < _FEWEST or not is_concrete((problem, settings)) or is_spread(problem):
+        return []
+    is_real = not any(map(jnp.iscomplexobj, (A.matrix, b)))
+    is_plain = prior.basis is None and prior.bounds is None and (is_real or not prior.nonneg)
+    has_gap = float(mu) > 0 and (prior.weights is None or np.asarray(prior.weights).all())
+    has_time = settings.max_iter >= 100 * _BUDGET and 0 < float(settings.tol) < 1
+    while sizes[0] >= 2 * _GROWTH * _FEWEST and len(sizes) < 2:
+        sizes.insert(0, sizes[0] // _GROWTH)
+    return sizes if is_plain and has_gap and has_time and not settings.recorded else []
+
+
+def minimise_quickly(problem: InverseProblem, settings: Settings, start: Point | None) -> Solution:
+    """`minimise`, by working sets where they apply, and on the whole matrix if they do not certify."""
+    steps = 0
+    for size in set_sizes(problem, settings) if is_concrete(start) else []:
+        if start is None or np.count_nonzero(start.x) <= _FULL * size:
+            solution = minimise(problem, settings, start, search=WorkingSet(size))
+            steps += int(solution.iterations)
+            if int(solution.status) == Status.CONVERGED:
+                return solution.replace(iterations=jnp.asarray(np.int32(steps)))
+            if np.isfinite(solution.gap):  # Its β is in the units of other columns.
+                start = solution.point._replace(beta=np.zeros_like(solution.beta))
+    if not steps:
+        return minimise(problem, settings, start)
+    solution = minimise(problem, settings.replace(max_iter=max(settings.max_iter - steps, 1)), start)
+    return solution.replace(iterations=solution.iterations + steps)

@@ -1,0 +1,84 @@
+"""Wide lassos, whose certificates are checked by a duality gap in NumPy."""
+
+import jax
+import numpy as np
+import pytest
+from sklearn.linear_model import Lasso
+
+import palmjax as pj
+from palmjax.problem.arguments import pose
+from palmjax.solver.minimise import minimise
+from palmjax.solver.settings import check_settings
+from palmjax.solver.working_set import WorkingSet, set_sizes
+
+M, N = 96, 1024
+
+
+def lasso(rng, nonzeros=6, correlation=0.0, dtype=np.float32):
+    A = rng.standard_normal((M, N))
+    for column in range(1, N):
+        A[:, column] += correlation * A[:, column - 1]
+    A = A * np.exp(2j * np.pi * rng.random(A.shape)) if dtype == np.complex64 else A
+    b = A[:, rng.choice(N, nonzeros)] @ rng.standard_normal(nonzeros) + 0.05 * rng.standard_normal(M)
+    return A.astype(dtype), b.astype(dtype)
+
+
+def true_gap(A, b, mu, solution, weights=1.0, nonneg=False):
+    A, b, x, y = (np.asarray(each, complex) for each in (A, b, solution.x, solution.y))
+    pull = (A.conj().T @ y).real if nonneg else abs(A.conj().T @ y)
+    y = y / max((pull / weights).max(), 1)
+    primal = np.sum(weights * abs(x)) + np.linalg.norm(A @ x - b) ** 2 / (2 * mu)
+    return 1 - (np.vdot(y, b).real - mu * np.linalg.norm(y) ** 2 / 2) / primal
+
+
+@pytest.mark.parametrize("kind", ["plain", "weighted", "nonneg", "complex"])
+def test_the_reported_gap_bounds_that_of_the_whole_problem(kind, rng):
+    weights = rng.uniform(0.5, 2, N) if kind == "weighted" else 1.0
+    prior, certified = pj.L1(weights, nonneg=kind == "nonneg"), 0
+    for nonzeros, correlation, share, tol, scale in [
+        (6, 0, 0.2, 1e-4, 1),
+        (6, 0.9, 0.05, 1e-4, 1e12),
+        (20, 0, 0.1, 0.3, 1e-12),
+        (20, 0.9, 0.02, 0.1, 1),
+        (90, 0, 1e-3, 1e-3, 1),
+        (6, 0, 3, 1e-4, 1),
+    ]:
+        A, b = lasso(rng, nonzeros, correlation, np.complex64 if kind == "complex" else np.float32)
+        b, mu = scale * b, share * scale * float(abs(A.conj().T @ b).max())
+        problem = pose(A, b, prior, mu=mu)
+        settings = check_settings(problem, tol, 10_000)
+        assert set_sizes(problem, settings) == [64]
+        solution = minimise(problem, settings, None, search=WorkingSet(64))
+        assert true_gap(A, b, mu, solution, weights, kind == "nonneg") <= solution.gap + 3e-6
+        assert solution.converged == (solution.gap <= tol)
+        certified += solution.converged
+    assert certified >= 4
+
+
+def test_a_path_outgrows_the_working_set_and_agrees_with_scikit_learn(rng):
+    A, b = lasso(rng, 30)
+    mus = np.array([0.002, 2, 0.5, 0.1]) * abs(b @ A).max()
+    path = pj.path(A, b, mus)
+    assert path.converged.all()
+    assert np.count_nonzero(path.x[0]) > 64 > np.count_nonzero(path.x[3])
+    for mu, objective in zip(mus, path.objective, strict=True):
+        x = (
+            Lasso(mu / M, fit_intercept=False, tol=1e-9, max_iter=10**5)
+            .fit(np.float64(A), np.float64(b))
+            .coef_
+        )
+        assert objective == pytest.approx(abs(x).sum() + np.sum((A @ x - b) ** 2) / (2 * mu), rel=1e-4)
+    np.testing.assert_allclose(pj.solve(A, b, mu=mus[0]).objective, path.objective[0], rtol=1e-4)
+
+
+def test_transformations_and_problems_without_a_gap_take_the_whole_matrix(rng):
+    A, b = lasso(rng)
+    np.testing.assert_allclose(
+        jax.jit(lambda b: pj.solve(A, b, mu=9.0).x)(b), pj.solve(A, b, mu=9.0).x, atol=1e-3
+    )
+    for problem in (
+        pose(A, b, None, mu=0.0),
+        pose(A, b, pj.L1(np.arange(N)), mu=1.0),
+        pose(A, b, None, delta=1.0),
+    ):
+        assert not set_sizes(problem, check_settings(problem, 1e-4, 10_000))
