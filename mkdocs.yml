@@ -4,19 +4,23 @@ use_directory_urls: false # so that site/index.html works without a server
 
 nav:
   - Home: index.md
-  - Guide:
-      - method.md
-      - solver.md
-      - operators.md
+  - Reconstruct:
       - images.md
       - instruments.md
-      - learning.md
-      - model-card.md
       - mri.md
       - command-line.md
       - formats.md
-      - devices.md
+  - Pose your own problem:
+      - solver.md
+      - operators.md
       - migrating.md
+  - Learn from examples:
+      - learning.md
+      - model-card.md
+  - Scale up:
+      - devices.md
+  - Understand and extend:
+      - method.md
       - architecture.md
   - Results:
       - benchmarks.md
