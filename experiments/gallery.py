@@ -5,7 +5,9 @@
 The photographs and the phantom come with scikit-image, and the head with Matplotlib.
 """
 
+import gzip
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -44,8 +46,8 @@ def columns(rng: np.random.Generator) -> Iterator[Column]:
     filtered = transform.iradon(np.transpose(case.m.b), np.arange(24) * 180 / 24, len(phantom), circle=False)
     yield Column("CT, 24 views", filtered, pj.reconstruct(case.m), phantom)
 
-    with cbook.get_sample_data("s1045.ima.gz") as file:
-        head = np.frombuffer(file.read(), np.uint16).reshape(SHAPE)
+    packed = Path(cbook.get_sample_data("s1045.ima.gz", asfileobj=False)).read_bytes()
+    head = np.frombuffer(gzip.decompress(packed), np.uint16).reshape(SHAPE)
     head = (head / head.max()).astype(np.float32)
     A = pj.mri.operator(pj.mri.mask(SHAPE, 0.15, "radial"))
     yield Column("MRI, 15 % of k-space", abs(A.H @ (A @ head)), abs(pj.mri.reconstruct(A @ head)), head)

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import palmjax as pj
@@ -31,7 +32,7 @@ def tuned_on(mask: np.ndarray, chests: Sequence[np.ndarray], steps: int, *, clea
     """
     rng, side, A = np.random.default_rng(0), len(mask) // 2, sampling(mask[::2, ::2])
     held, crops = (
-        random_crops(rng, *each)
+        jnp.asarray(random_crops(rng, *each))
         for each in ((chests[-HELD_OUT:], side, 8), (chests[:-HELD_OUT], side, steps))
     )
     train = partial(pj.train, pj.shipped_model("natural"), A, steps=steps, batch_size=1)

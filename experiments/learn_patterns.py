@@ -53,7 +53,9 @@ def main() -> None:
         loss=image_loss,
         checkpoint=pj.Checkpoint(options.output / "patterns.checkpoint"),
     )
-    np.save(options.output / "patterns.npy", np.asarray(A.recipe().arrays["matrix"], np.float16))
+    recipe = A.recipe()
+    assert recipe is not None
+    np.save(options.output / "patterns.npy", np.asarray(recipe.arrays["matrix"], np.float16))
     print(f"validation loss from {history.validation[0]:.2f} to {history.best_loss:.2f} dB")
 
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import palmjax as pj
 from experiments import report
-from experiments.peers import coils, dense, lasso, present, process, pursuit, tv, wavelet
+from experiments.peers import coils, dense, lasso, present, process, pursuit, transforms, tv, wavelet
 from experiments.peers.cache import Cache
 from experiments.peers.entrants import Entrant, Setup, installed
 from experiments.peers.race import race
@@ -29,6 +29,7 @@ FAMILIES = {
     "lasso": lasso.rows,
     "path": lasso.path_rows,
     "dense": dense.rows,
+    "transforms": transforms.rows,
     "process": process.rows,
 }
 

@@ -6,6 +6,7 @@ If the other columns need ``u`` scaled down by a further ``ρ``, the dual object
 factor, as it is concave and zero at zero. So ``1 − (1 − gap)/ρ`` bounds the whole relative gap.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import jax
@@ -44,7 +45,8 @@ class _Round(NamedTuple):
     rounds: Array
 
 
-class WorkingSet(NamedTuple):
+@dataclass(frozen=True)
+class WorkingSet:
     """A `Search` on so many columns. It stops short if the support outgrows them, or they are slow."""
 
     size: int
@@ -133,7 +135,7 @@ def minimise_quickly(problem: InverseProblem, settings: Settings, start: Point |
             if int(solution.status) == Status.CONVERGED:
                 return solution.replace(iterations=jnp.asarray(np.int32(steps)))
             if np.isfinite(solution.gap):  # Its β is in the units of other columns.
-                start = solution.point._replace(beta=np.zeros_like(solution.beta))
+                start = solution.point._replace(beta=jnp.asarray(np.zeros_like(solution.beta)))
     if not steps:
         return minimise(problem, settings, start)
     solution = minimise(problem, settings.replace(max_iter=max(settings.max_iter - steps, 1)), start)

@@ -37,7 +37,7 @@ def measure_with_numpy(file, image):
             padded = np.zeros(channels * n)
             padded[file["places"]] = planes.ravel()
             return (padded.reshape(channels, n) @ scipy.linalg.hadamard(n) / n**0.5).ravel()[file["indices"]]
-        case "block":
+        case "block" | "learned":
             k = int(file["matrix"].shape[1] ** 0.5)
             padded = np.pad(planes, [(0, 0), (0, -height % k), (0, -width % k)])
             blocks = padded.reshape(channels, -(-height // k), k, -(-width // k), k).transpose(1, 3, 0, 2, 4)

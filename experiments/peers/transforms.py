@@ -1,0 +1,95 @@
+"""An instrument's operator and then its adjoint: Radon beside ASTRA, and the NUFFT beside FINUFFT."""
+
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import palmjax as pj
+from experiments.peers import ours
+from experiments.peers.clock import allowed_threads
+from experiments.peers.entrants import OURS, Array, Entrant, Row, Rows, Setup, distance, installed
+from experiments.photographs import photograph
+
+SIDE, VIEWS, DETECTORS, COILS = 256, 90, 364, 8
+TOLERANCES = (1e-2, 3e-3, 1e-3, 3e-4)
+
+
+@jax.jit
+def _there_and_back(A: pj.ops.Operator, x: jax.Array) -> jax.Array:
+    return A.adjoint(A.apply(x))
+
+
+def radon_row() -> Row:
+    """ASTRA's ``linear`` projector has our weights, so it is the reference too."""
+    import astra
+
+    image, angles = photograph("camera", SIDE), np.linspace(0, np.pi, VIEWS, endpoint=False)
+    geometry = astra.create_proj_geom("parallel", 1.0, DETECTORS, angles)
+    W = astra.OpTomo(astra.create_projector("linear", geometry, astra.create_vol_geom(SIDE, SIDE)))
+    A, x = pj.ops.Radon(image.shape, angles, DETECTORS), jnp.asarray(image)
+    entrants = [
+        Entrant(
+            OURS, "float32", ours.version(), [1], lambda _: _there_and_back(A, x), reset=jax.clear_caches
+        ),
+        Entrant("ASTRA", "linear, float32", installed("astra-toolbox"), [1], lambda _: W.BP(W.FP(image))),
+    ]
+    return Row(image, "relative error", 1e-4, partial(distance, reference=W.BP(W.FP(image))), entrants)
+
+
+def nufft_row() -> Row:
+    """Both sides make their plans before the clock starts."""
+    import finufft
+
+    rng, angles = np.random.default_rng(0), np.pi * np.arange(64) / 64
+    images = (rng.standard_normal((COILS, SIDE, SIDE, 2)) @ [1, 1j]).astype(np.complex64)
+    radii = (np.arange(2 * SIDE) - SIDE + 0.5) / 2
+    points = (radii[:, None, None] * np.stack([np.cos(angles), np.sin(angles)], -1)).reshape(-1, 2, order="F")
+
+    @cache
+    def plans(tol: float, threads: int, dtype: Any, **options: Any) -> list[Any]:
+        made = [
+            finufft.Plan(kind, (SIDE, SIDE), COILS, tol, dtype=dtype, nthreads=threads, **options)
+            for kind in (2, 1)
+        ]
+        for plan in made:
+            plan.setpts(*np.ascontiguousarray(2 * np.pi / SIDE * points.T, np.finfo(dtype).dtype))
+        return made
+
+    def theirs(tol: float, dtype: Any = np.complex64, **options: float) -> Array:
+        forward, adjoint = plans(tol, allowed_threads(), dtype, **options)
+        return adjoint.execute(forward.execute(images.astype(dtype, copy=False)) / SIDE**2)
+
+    operators = {
+        tol: pj.ops.NUFFT(np.float32(points), (SIDE, SIDE), tol=tol)._stacked(COILS) for tol in TOLERANCES
+    }
+    x = jnp.asarray(images)
+    entrants = [
+        Entrant(
+            OURS,
+            "complex64",
+            ours.version(),
+            TOLERANCES,
+            lambda tol: _there_and_back(operators[tol], x),
+            reset=jax.clear_caches,
+        ),
+        *(
+            Entrant(
+                "FINUFFT",
+                f"grid {size:g}×",
+                installed("finufft"),
+                TOLERANCES,
+                partial(theirs, upsampfac=size),
+            )
+            for size in (1.25, 2.0)
+        ),
+    ]
+    return Row(
+        images, "relative error", 1e-3, partial(distance, reference=theirs(1e-9, np.complex128)), entrants
+    )
+
+
+def rows(_: Setup) -> Rows:
+    return {"Radon, 256², 90 views": radon_row, "NUFFT, 256², 8 coils, 64 spokes": nufft_row}
