@@ -15,7 +15,19 @@ from pathlib import Path
 
 import palmjax as pj
 from experiments import report
-from experiments.peers import coils, dense, lasso, present, process, pursuit, transforms, tv, wavelet
+from experiments.peers import (
+    coils,
+    dense,
+    ill_posed,
+    lasso,
+    present,
+    process,
+    pursuit,
+    radial,
+    transforms,
+    tv,
+    wavelet,
+)
 from experiments.peers.cache import Cache
 from experiments.peers.entrants import Entrant, Setup, installed
 from experiments.peers.race import race
@@ -24,7 +36,9 @@ FAMILIES = {
     "pursuit": pursuit.rows,
     "wavelet": wavelet.rows,
     "tv": tv.rows,
+    "ill-posed": ill_posed.rows,
     "coils": coils.rows,
+    "radial": radial.rows,
     "batch": lasso.batch_rows,
     "lasso": lasso.rows,
     "path": lasso.path_rows,

@@ -13,6 +13,7 @@ import numpy as np
 
 import palmjax as pj
 from experiments.peers.entrants import Array, Reported
+from experiments.scanner.bart import as_trajectory
 
 
 @cache
@@ -37,16 +38,26 @@ def write(path: Path, coils: Array) -> None:
     pj.files.write_array(path, coils.transpose(1, 2, 0)[:, :, None].astype(np.complex64))
 
 
-def pics(kspace: Array, maps: Array, options: str) -> Callable[[int], Reported]:
-    """``bart pics`` on centred k-space without rescaling, for a count of iterations, by its own clock."""
+def pics(kspace: Array, maps: Array, options: str, points: Array | None = None) -> Callable[[int], Reported]:
+    """``bart pics`` for a count of iterations, by its own clock.
+
+    It takes centred k-space, which it does not rescale, or ``(coils, readouts, samples)`` at ``points``.
+    """
 
     def run(count: int) -> Reported:
         with TemporaryDirectory() as name:
             folder = Path(name)
-            write(folder / "kspace.cfl", kspace)
+            if points is None:
+                write(folder / "kspace.cfl", kspace)
+            else:
+                pj.files.write_array(folder / "kspace.cfl", kspace.T[None])
+                pj.files.write_array(folder / "points.cfl", as_trajectory(points))
             write(folder / "maps.cfl", maps)
             before = children_cpu()
-            log = call(folder, f"pics -w 1 {options} -i {count} kspace maps image")
+            log = call(
+                folder,
+                f"pics {'-w 1' if points is None else '-S -t points'} {options} -i {count} kspace maps image",
+            )
             (seconds,) = re.findall(r"Total Time: ([\d.]+)", log)
             image = np.array(pj.files.read_array(folder / "image.cfl")).reshape(maps.shape[1:])
             return Reported(image, float(seconds), children_cpu() - before)

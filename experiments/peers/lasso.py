@@ -138,7 +138,7 @@ def path_row(setup: Setup, least: float) -> Row:
             "float32",
             installed(peer),
             tolerances()[4:],
-            partial(_peers_path, peer, np.asfortranarray(A), b, mus),
+            partial(_peers_path, peer, np.asfortranarray(A), b, mus.astype(A.dtype)),
         )
         for peer in ("scikit-learn", "celer")
     )

@@ -11,6 +11,7 @@ import palmjax as pj
 from experiments.peers import ours
 from experiments.peers.clock import allowed_threads
 from experiments.peers.entrants import OURS, Array, Entrant, Row, Rows, Setup, distance, installed
+from experiments.peers.foreign.projector import astra_projector
 from experiments.photographs import photograph
 
 SIDE, VIEWS, DETECTORS, COILS = 256, 90, 364, 8
@@ -23,20 +24,17 @@ def _there_and_back(A: pj.ops.Operator, x: jax.Array) -> jax.Array:
 
 
 def radon_row() -> Row:
-    """ASTRA's ``linear`` projector has our weights, so it is the reference too."""
-    import astra
-
+    """ASTRA is the reference too."""
     image, angles = photograph("camera", SIDE), np.linspace(0, np.pi, VIEWS, endpoint=False)
-    geometry = astra.create_proj_geom("parallel", 1.0, DETECTORS, angles)
-    W = astra.OpTomo(astra.create_projector("linear", geometry, astra.create_vol_geom(SIDE, SIDE)))
+    forward, back = astra_projector(SIDE, angles, DETECTORS)
     A, x = pj.ops.Radon(image.shape, angles, DETECTORS), jnp.asarray(image)
     entrants = [
         Entrant(
             OURS, "float32", ours.version(), [1], lambda _: _there_and_back(A, x), reset=jax.clear_caches
         ),
-        Entrant("ASTRA", "linear, float32", installed("astra-toolbox"), [1], lambda _: W.BP(W.FP(image))),
+        Entrant("ASTRA", "linear, float32", installed("astra-toolbox"), [1], lambda _: back(forward(image))),
     ]
-    return Row(image, "relative error", 1e-4, partial(distance, reference=W.BP(W.FP(image))), entrants)
+    return Row(image, "relative error", 1e-4, partial(distance, reference=back(forward(image))), entrants)
 
 
 def nufft_row() -> Row:

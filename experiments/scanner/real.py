@@ -15,7 +15,9 @@ Scores = Iterator[tuple[str, float, np.ndarray]]
 """For palmjax and then for each of BART's settings: a name, a score, and a picture."""
 
 
-def _error(predicted: np.ndarray, data: np.ndarray, hidden: np.ndarray, *, rescale: bool = False) -> float:
+def prediction_error(
+    predicted: np.ndarray, data: np.ndarray, hidden: np.ndarray, *, rescale: bool = False
+) -> float:
     """BART's scale and phase depend on the size, so its predictions are fitted to the samples that it saw."""
     seen = ~hidden & (data != 0).any(0)
     scale = (
@@ -24,7 +26,7 @@ def _error(predicted: np.ndarray, data: np.ndarray, hidden: np.ndarray, *, resca
     return float(np.linalg.norm((scale * predicted - data)[:, hidden]) / np.linalg.norm(data[:, hidden]))
 
 
-def _along(points: np.ndarray, coil_images: np.ndarray) -> np.ndarray:
+def along(points: np.ndarray, coil_images: np.ndarray) -> np.ndarray:
     A = pj.ops.NUFFT(points, coil_images.shape[1:], tol=1e-5)
     return np.stack([A @ image for image in coil_images])
 
@@ -40,14 +42,16 @@ def _off_grid(data: np.ndarray, trajectory: np.ndarray, weights: tuple[float, ..
         if np.iscomplexobj(trajectory)
         else trajectory
     )
-    yield "palmjax", _error(_along(points, maps * image), data, hidden), image
+    yield "palmjax", prediction_error(along(points, maps * image), data, hidden), image
     if peer:
         k, t = data[:, kept].T[None], as_trajectory(points[kept])
         m = gridded_maps(k, t, len(image))
         for name, image in pics("-i 100 -R W:3:0:{}", weights, k=k, m=m, t=t):
             yield (
                 name,
-                _error(_along(points, m[:, :, 0].transpose(2, 0, 1) * image), data, hidden, rescale=True),
+                prediction_error(
+                    along(points, m[:, :, 0].transpose(2, 0, 1) * image), data, hidden, rescale=True
+                ),
                 image,
             )
 
@@ -74,7 +78,7 @@ def _on_grid(data: np.ndarray, sets: int, weights: tuple[float, ...], peer: bool
         predicted = np.sum(list(map(predict, maps, images)), 0)
         return (
             name,
-            _error(predicted, data, hidden, rescale=name != "palmjax"),
+            prediction_error(predicted, data, hidden, rescale=name != "palmjax"),
             np.linalg.norm(images, axis=0),
         )
 

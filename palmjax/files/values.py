@@ -34,6 +34,20 @@ def dense(path: StrPath, array: FileArray) -> np.ndarray:
     return native(values.astype(np.float32) if values.dtype.name == "bfloat16" else values)
 
 
+def finite(path: StrPath, array: FileArray) -> FileArray:
+    """Refuse NaN and infinity, and say where the first is, counting from 1."""
+    if np.isfinite(array.data if is_sparse(array) else array).all():
+        return array
+    if is_sparse(array):
+        entries = array.tocoo()
+        place = [axis[~np.isfinite(entries.data)][0] for axis in entries.coords]
+    else:
+        place = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
+    names = ("row", "column") if len(place) == 2 else ("position",) * len(place)
+    where = ", ".join(f"{name} {index + 1}" for name, index in zip(names, place, strict=True))
+    raise FileError(path, f"holds NaN or infinity, first at {where}; remove or replace it")
+
+
 def native(array: FileArray) -> FileArray:
     """Put the bytes in this machine's order, since JAX accepts no other."""
     return array.astype(array.dtype.newbyteorder("="), copy=False)

@@ -52,7 +52,8 @@ Scheme = Annotated[
     typer.Option(
         metavar="NAME",
         help="scrambled (a fast random transform), hadamard (a single-pixel camera), fourier, "
-        "block (a Gaussian matrix on 32 × 32 blocks) or pixels (a random subset).",
+        "block (a Gaussian matrix on 32 × 32 blocks), learned (patterns for such blocks that were "
+        "trained with the shipped network) or pixels (a random subset).",
     ),
 ]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="Fixes every random choice.")]

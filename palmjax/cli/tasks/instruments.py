@@ -21,7 +21,7 @@ from palmjax.core.types import Shape
 from palmjax.files.arrays import read_table
 from palmjax.files.errors import FileError, warn
 from palmjax.files.measurements import read_measurements
-from palmjax.files.values import FileArray, dense, is_sparse
+from palmjax.files.values import FileArray, dense, finite
 from palmjax.fits.base import Fit
 from palmjax.fits.poisson import Poisson
 from palmjax.fits.robust import Absolute
@@ -65,9 +65,9 @@ def _fit(noise: str | None, offset: bool = False) -> Fit:
 
 def _finite(path: Path, fits: Callable[[Shape], bool]) -> FileArray:
     array = read_table(path).fitting(fits)
-    if np.iscomplexobj(array) or not np.isfinite(array.data if is_sparse(array) else array).all():
-        raise FileError(path, "must hold real numbers, with no NaN or infinity")
-    return array
+    if np.iscomplexobj(array):
+        raise FileError(path, "holds complex numbers, but must hold real ones")
+    return finite(path, array)
 
 
 class MeasurementFiles(Instrument):

@@ -24,6 +24,7 @@ from palmjax.files.limits import check_size, dense_bytes
 from palmjax.files.names import split_name
 from palmjax.files.reports import write_report
 from palmjax.files.tomography import Projections, read_frames, read_projections, read_real, write_stack
+from palmjax.files.values import finite
 from palmjax.imaging.reconstruct import Recovery
 from palmjax.ops.base import Operator
 from palmjax.ops.physics.radon import Radon, looks_like_degrees
@@ -74,8 +75,9 @@ class Tomography:
             angles, units = scan.angles, self.units or scan.units
         else:
             raise FileError(source, "holds no angles; give them with --angles FILE")
-        if angles.ndim != 1 or not np.isfinite(angles).all():
-            raise FileError(source, f"must hold a list of finite angles, but they have shape {angles.shape}")
+        if angles.ndim != 1:
+            raise FileError(source, f"must hold a list of angles, but they have shape {angles.shape}")
+        finite(source, angles)
         largest = float(np.abs(angles).max())
         if units is None:
             units = "degrees" if largest > 2.001 * np.pi else "radians"

@@ -18,7 +18,7 @@ from palmjax.files.errors import FileError
 from palmjax.files.formats.counters import Reading, Table
 from palmjax.files.limits import check_size, dense_bytes
 from palmjax.files.names import split_name
-from palmjax.files.values import FileArray, dense, is_sparse
+from palmjax.files.values import FileArray, dense, finite, is_sparse
 from palmjax.ops.base import Operator
 from palmjax.priors.base import Prior
 
@@ -123,20 +123,7 @@ def _as_numbers(path: Path, array: FileArray) -> FileArray:
         raise FileError(path, f"holds an empty array, of shape {array.shape}")
     dtype = np.dtype(complex if array.dtype.kind == "c" else float)
     check_size(path, dense_bytes([array.size], dtype.itemsize))
-    array = array.astype(dtype, copy=False)
-    if not np.isfinite(array.data if is_sparse(array) else array).all():
-        raise FileError(path, f"holds NaN or infinity, first at {_first_fault(array)}; remove or replace it")
-    return array
-
-
-def _first_fault(array: FileArray) -> str:
-    if is_sparse(array):
-        entries = array.tocoo()
-        place = [axis[~np.isfinite(entries.data)][0] for axis in entries.coords]
-    else:
-        place = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
-    names = ("row", "column") if len(place) == 2 else ("position",) * len(place)
-    return ", ".join(f"{name} {index + 1}" for name, index in zip(names, place, strict=True))
+    return finite(path, array.astype(dtype, copy=False))
 
 
 def _without_counters(A: Table, b: Table, shape: Shape | None) -> tuple[FileArray, FileArray]:
