@@ -15,6 +15,7 @@ import typer
 
 import palmjax as pj
 from palmjax.cli.app import app
+from palmjax.estimators import Lasso
 from palmjax.iteration.scan import StepRecord
 from palmjax.training.history import History
 from palmjax.tuning.report import Report
@@ -113,6 +114,7 @@ def describe_command(name, command):
 def present():
     """Each public name or option, with what is promised of it."""
     entries = dict(describe_module("pj", pj)) | dict(describe_command("palmjax", typer.main.get_command(app)))
+    entries["pj.estimators.Lasso"] = signature(Lasso.__init__, skip=1)
     for name, cls in RETURNED.items():
         entries.update(describe_class(name, cls))
     return {name: text for name, text in entries.items() if name not in INTERNAL}

@@ -1,5 +1,6 @@
 """Linear operators: pytrees with exact adjoints, which combine as matrices do."""
 
+from palmjax.ops.algebra.distributed import distribute
 from palmjax.ops.algebra.foreign import Function, as_operator
 from palmjax.ops.algebra.matrix import Bernoulli, Blockwise, Gaussian, Matrix
 from palmjax.ops.algebra.pointwise import Diagonal, Identity, Permutation, Real, Select
@@ -39,6 +40,7 @@ __all__ = [
     "Wavelet",
     "as_operator",
     "coherence",
+    "distribute",
     "dot_test",
     "hstack",
     "norm",

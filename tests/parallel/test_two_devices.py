@@ -1,9 +1,12 @@
 import pickle
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 
+import palmjax as pj
 from tests.parallel import workloads
 
 JOIN = """
@@ -39,6 +42,27 @@ def test_in_one_process(start, finish, tmp_path):
     assert np.abs(run["whole"] - run["start"]).max() > 0.05
     assert_allclose(run["whole"], workloads.training()["whole"], atol=1e-4)
     assert_array_equal(run["resumed"], run["whole"])
+
+
+def test_views_and_coils_on_two_devices(start, finish, tmp_path):
+    (done,) = finish(start("-m", workloads.__name__, "results", "shared_out", devices=2))
+    assert done.returncode == 0, done.stderr
+    results, devices = pickle.loads((tmp_path / "results").read_bytes())["shared_out"]
+    assert devices == 2
+    for found, wanted in zip(results, workloads.shared_out(pj.ops.vstack)[0], strict=True):
+        assert np.linalg.norm(found - wanted) < 0.01 * np.linalg.norm(wanted)
+
+
+def test_distributed_operators_keep_what_they_declare(rng):
+    spokes = [pj.ops.NUFFT(rng.uniform(-3, 3, (9, 2)), (6, 6)) for _ in range(2)]
+    views = [pj.ops.Radon((6, 6), rng.random(3)) for _ in range(2)]
+    functions = [pj.ops.Function(Partial(jnp.multiply, rng.random(5)), 5) for _ in range(2)]
+    for parts in (spokes, views, functions, [pj.ops.DCT(4)] * 3):
+        A = pj.ops.distribute(parts)
+        pj.testing.check_operator(A)
+        assert_allclose(A.to_dense(), np.vstack([part.to_dense() for part in parts]), atol=1e-5)
+    with pytest.raises(ValueError, match="number 1 differs"):
+        pj.ops.distribute([views[0], pj.ops.Radon((6, 6), [0, 1])])
 
 
 def test_in_two_processes(start, finish, isolated, tmp_path):

@@ -28,6 +28,25 @@ def solutions():
     return pj.map(solve, jax.device_put(DATA, jax.local_devices()[0]), batch_size=2)
 
 
+def shared_out(join=pj.ops.distribute):
+    """Views and coils: each problem's solution, and the derivative of its sum of squares in the data."""
+    rng, shape = np.random.default_rng(1), (12, 12)
+    image = np.float32((1 + rng.random(shape)) * (rng.random(shape) < 0.06))
+    views = [pj.ops.Radon(shape, np.pi * (np.arange(4) + k / 3) / 4) for k in range(3)]
+    mask = rng.random(shape) < 0.5
+    coils = [pj.mri.operator(mask, each) for each in normal(rng, (2, 1, *shape), np.complex64)]
+    results = []
+    for A in map(join, (views, coils)):
+
+        def energy(b, A=A):
+            x = pj.solve(A, b, mu=0.3, tol=1e-5).x
+            return jnp.vdot(x, x).real, x
+
+        gradient, x = jax.grad(energy, has_aux=True)(A @ image)
+        results += [np.asarray(x), np.asarray(gradient).ravel()]
+    return results, max(len(leaf.devices()) for leaf in jax.tree.leaves(A))
+
+
 def squares():
     return pj.map(jnp.square, np.arange(7), batch_size=2)
 
