@@ -12,6 +12,7 @@ from palmjax.core.compiling import compiled
 from palmjax.files.models.networks import shipped_model
 from palmjax.fits.poisson import Poisson
 from palmjax.fits.squares import Squares
+from palmjax.imaging.refit import refit
 from palmjax.ops.algebra.pointwise import Real
 from palmjax.ops.algebra.rows import Centring, WeightedRows
 from palmjax.ops.base import Operator
@@ -80,7 +81,8 @@ def _by_general(net: Unrolled, A: Operator, b: Array, bounds: Bounds | None) -> 
     """Bounds tell much where there are few measurements, so every layer keeps to them."""
     if A.shape[0] < SPARSEST * A.shape[1] and min(A.in_shape[:2]) >= 2 * SMALLEST:
         enlarge = Enlarge(A.in_shape)
-        return enlarge.apply(_by_general(net, A @ enlarge, b, bounds and (bounds[0].min(), bounds[1].max())))
+        coarse = _by_general(net, A @ enlarge, b, bounds and (bounds[0].min(), bounds[1].max()))
+        return refit(A, b, enlarge.apply(coarse), bounds)
     image = net._within(bounds, A, b)
     # Its prox is blind to the mean, which many instruments measure best of all.
     return image + best_constant(A, b - A @ image, image.dtype)
