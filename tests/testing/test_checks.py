@@ -53,6 +53,7 @@ OPERATORS = {
         @ Sensitivities(np.stack([[C, M], [C.T, M.T]])[None], 2)
     ),
     "hstack": lambda: ops.hstack([M, 2 * ops.DCT(8)]),
+    "distribute": lambda: ops.distribute([ops.Diagonal([1.0, 2.0]), ops.Diagonal([3.0, -1.0])]),
     "vstack": lambda: ops.vstack([ops.DCT(8), ops.Identity(8) + ops.Hadamard(8)]),
     "coils": lambda: pj.mri.operator(M > 0, np.stack([C, C.T])),
     "colour": lambda: StressChroma((3, 8, 8), (3, 8, 8)) @ Blend((0.6, -0.8), (3, 8, 8)),

@@ -27,7 +27,7 @@ def _operator(side: int, b: Any, norm: float, angles: Any = None, kernel: Any = 
         result = jax.ShapeDtypeStruct(shape, jnp.float32)
         return lambda x: jax.pure_callback(lambda x: function(np.array(x)), result, x) / norm
 
-    def by_fft(x: Array, mode: str) -> Array:
+    def by_fft(x: Array, mode: Any) -> Array:
         return jax.scipy.signal.fftconvolve(x, kernel / norm, mode)
 
     if kernel is None:
