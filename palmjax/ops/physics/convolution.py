@@ -5,7 +5,6 @@ from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
-from scipy.fft import next_fast_len
 
 from palmjax.core.blocks import safe_divide, squared
 from palmjax.core.checks import as_finite, as_shape
@@ -54,6 +53,8 @@ class Convolution(Operator):
     @property
     def _grid(self) -> Shape:
         """The size of the FFT: unless the input wraps, a fast one on which nothing that is kept does."""
+        from scipy.fft import next_fast_len  # slow to import, and most programs never need it
+
         sizes = self.in_shape[: self.kernel.ndim]
         if self.mode == "wrap":
             return sizes
