@@ -1,11 +1,11 @@
 """Whether ``converged`` can be trusted: seeded random problems against CVXPY with Clarabel.
 
-    python -m experiments.certificates [--fits]
+    python -m experiments.certificates [--fits | --wide]
 
 Every model and prior, real and complex, meets four kinds of matrix; with ``--fits``, weighted squares, an
 offset, Poisson and Huber meet five, and more priors. Each problem is solved at ``tol=1e-6``,
 in full and cut short three times. A certificate is false if the objective is off by more than 1e-5, or the
-constraint by more than ``tol``.
+constraint by more than ``tol``. ``--wide`` takes lassos of 1,280 unknowns, which go by working sets.
 """
 
 import itertools
@@ -17,13 +17,15 @@ import jax
 
 import palmjax as pj
 from experiments import report
-from experiments.reference import FITS, MATRICES, MODELS, MORE_MATRICES, MORE_PRIORS, PRIORS, draw
+from experiments.reference import FITS, MATRICES, MODELS, MORE_MATRICES, MORE_PRIORS, PRIORS, ROWS, SIZE, draw
 
 
 def main() -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--draws", type=int, default=4, help="for each combination; 4 gives 1,152 problems")
-    parser.add_argument("--fits", action="store_true", help="the fits of palmjax.fits, in 1,040 problems")
+    family = parser.add_mutually_exclusive_group()
+    family.add_argument("--fits", action="store_true", help="the fits of palmjax.fits, in 1,040 problems")
+    family.add_argument("--wide", action="store_true", help="wide lassos, in 120 problems")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)  # 72 small programs: compiling is all the cost
@@ -42,14 +44,20 @@ def main() -> None:
                 FITS, kinds, MATRICES + MORE_MATRICES, range(arguments.draws)
             )
         )
+    shape, limits = (ROWS, SIZE), [20, 100, 500, 10_000]
+    if arguments.wide:  # Working sets are not tried within fewer steps.
+        shape, limits, matrices = (80, 1280), [800, 10_000], MATRICES + MORE_MATRICES
+        cases = itertools.product(
+            ["mu"], ("l1", "weighted", "nonneg"), (False, True), matrices, range(arguments.draws)
+        )
     for seed, (model, prior, is_complex, matrix, _) in enumerate(cases):
         if seed % 200 == 199:  # thousands of loaded programs exhaust the memory maps of a process
             jax.clear_caches()
-        case = draw(model, prior, is_complex, matrix, seed)
+        case = draw(model, prior, is_complex, matrix, seed, shape)
         if (optimum := case.optimum()) is None:
             counts[matrix]["no reference"] += 1
             continue
-        for max_iter in (20, 100, 500, 10_000):
+        for max_iter in limits:
             solution = pj.solve(case.A, case.b, tol=1e-6, max_iter=max_iter, **case.options)
             counts[matrix]["solves"] += 1
             if solution.converged:
@@ -74,7 +82,9 @@ def main() -> None:
         }
         for matrix, count in counts.items()
     ]
-    report.table(arguments.output / f"certificates{'-fits' * arguments.fits}.md", rows)
+    report.table(
+        arguments.output / f"certificates{'-fits' * arguments.fits}{'-wide' * arguments.wide}.md", rows
+    )
 
 
 if __name__ == "__main__":

@@ -73,15 +73,16 @@ def _elastic_net(v: Any, t: Any) -> Any:
     return v * jnp.maximum(1 - t / jnp.maximum(jnp.abs(v), 1e-300), 0) / (1 + t)
 
 
-def _matrix(kind: str, normal: Callable[..., NDArray[Any]], rng: np.random.Generator) -> NDArray[Any]:
-    A = normal(ROWS, SIZE) / ROWS**0.5
+def _matrix(kind: str, normal: NDArray[Any], rng: np.random.Generator) -> NDArray[Any]:
+    rows, size = normal.shape
+    A = normal / rows**0.5
     if kind == "ill-conditioned":
         U, _, V = np.linalg.svd(A, full_matrices=False)
-        return U * np.logspace(0, -rng.uniform(2, 6), ROWS) @ V
+        return U * np.logspace(0, -rng.uniform(2, 6), rows) @ V
     if kind == "zeros and ones":
         return (A.real > 0).astype(A.dtype)
     if kind == "unequal columns":
-        return A * 10 ** rng.uniform(-2, 2, SIZE)
+        return A * 10 ** rng.uniform(-2, 2, size)
     return A * 10 ** rng.uniform(-3, 3) if kind == "scaled" else A
 
 
@@ -92,7 +93,7 @@ def _prior(
     if kind == "bounded l1":
         return pj.L1(bounds=(0.01, 1)), cp.sum(cp.abs(x)), [x >= 0.01, x <= 1]
     if kind in ("weighted", "free entries"):
-        weights = rng.uniform(0.1, 3, SIZE) * (np.arange(SIZE) >= 3 * (kind == "free entries"))
+        weights = rng.uniform(0.1, 3, x.shape[0]) * (np.arange(x.shape[0]) >= 3 * (kind == "free entries"))
         return pj.L1(weights), cp.sum(weights @ cp.abs(x)), []
     if kind in ("basis", "frame"):
         W = normal(50, SIZE) if kind == "frame" else np.asarray(pj.ops.Wavelet(SIZE, "db2", 2).to_dense())
@@ -139,17 +140,22 @@ def _fit(
     return b, pj.fits.Squares(weights, offset=kind == "offset"), cost
 
 
-def draw(model: str, prior: str, is_complex: bool, matrix: str, seed: int) -> Case:
-    """One problem of 20 equations in 36 unknowns. With bounds, ``x`` is real even if ``A`` is not."""
-    rng = np.random.default_rng(seed)
+def draw(
+    model: str, prior: str, is_complex: bool, matrix: str, seed: int, shape: tuple[int, int] = (ROWS, SIZE)
+) -> Case:
+    """One problem. With bounds, ``x`` is real even if ``A`` is not.
+
+    Only the ℓ1 priors without a basis take another ``shape`` of matrix.
+    """
+    rng, (rows, size) = np.random.default_rng(seed), shape
 
     def normal(*shape: int) -> NDArray[Any]:
         return rng.standard_normal(shape) + (1j * rng.standard_normal(shape) if is_complex else 0)
 
     ordered, columns = prior in ("nonneg", "bounded tv", "bounded l1"), 3 if prior == "group" else 1
-    A = _matrix(matrix, normal, rng)
-    truth = rng.random((SIZE, 1)) if ordered else normal(SIZE, columns)
-    truth[rng.permutation(SIZE)[rng.integers(3, 16) :]] = 0
+    A = _matrix(matrix, normal(rows, size), rng)
+    truth = rng.random((size, 1)) if ordered else normal(size, columns)
+    truth[rng.permutation(size)[rng.integers(3, 16) :]] = 0
     if model == "poisson":
         A, truth = (
             np.abs(A),
@@ -157,10 +163,10 @@ def draw(model: str, prior: str, is_complex: bool, matrix: str, seed: int) -> Ca
         )
         A, truth = A * truth.max(), truth / truth.max()
     clean = A @ truth
-    noise = normal(ROWS, columns) * np.abs(clean).mean() * 10 ** rng.uniform(-3, -1)
+    noise = normal(rows, columns) * np.abs(clean).mean() * 10 ** rng.uniform(-3, -1)
     b = clean if model == "exact" else clean + noise
 
-    x = cp.Variable((SIZE, columns), complex=is_complex and not ordered)
+    x = cp.Variable((size, columns), complex=is_complex and not ordered)
     ours, objective, constraints = _prior(prior, x, normal, rng)
     options, residual = {"prior": ours}, cp.vec(A @ x - b, order="C")
     if model in FITS:
