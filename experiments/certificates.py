@@ -5,7 +5,7 @@
 Every model and prior, real and complex, meets four kinds of matrix; with ``--fits``, weighted squares, an
 offset, Poisson and Huber meet five, and more priors. Each problem is solved at ``tol=1e-6``,
 in full and cut short three times. A certificate is false if the objective is off by more than 1e-5, or the
-constraint by more than ``tol``. ``--wide`` takes lassos of 1,280 unknowns, which go by working sets.
+constraint by more than ``tol``. ``--wide`` takes lassos of 1,280 unknowns, which are tried on working sets.
 """
 
 import itertools
@@ -33,23 +33,23 @@ def main() -> None:
 
     counts: dict[str, Counter[str]] = defaultdict(Counter)
     worst: dict[str, float] = defaultdict(float)
-    cases: Iterable[tuple[str, str, bool, str, int]] = itertools.product(
-        MODELS, PRIORS, (False, True), MATRICES, range(arguments.draws)
-    )
+    name, shape, limits, draws = "certificates", (ROWS, SIZE), [20, 100, 500, 10_000], range(arguments.draws)
+    cases: Iterable[tuple[str, str, bool, str, int]]
     if arguments.fits:
-        kinds = [(prior, False) for prior in PRIORS + MORE_PRIORS] + [("l1", True)]
+        name, kinds = "certificates-fits", [(prior, False) for prior in PRIORS + MORE_PRIORS] + [("l1", True)]
         cases = (
             (fit, prior, is_complex and fit != "poisson", matrix, number)
             for fit, (prior, is_complex), matrix, number in itertools.product(
-                FITS, kinds, MATRICES + MORE_MATRICES, range(arguments.draws)
+                FITS, kinds, MATRICES + MORE_MATRICES, draws
             )
         )
-    shape, limits = (ROWS, SIZE), [20, 100, 500, 10_000]
-    if arguments.wide:  # Working sets are not tried within fewer steps.
-        shape, limits, matrices = (80, 1280), [800, 10_000], MATRICES + MORE_MATRICES
-        cases = itertools.product(
-            ["mu"], ("l1", "weighted", "nonneg"), (False, True), matrices, range(arguments.draws)
-        )
+    elif arguments.wide:
+        name, shape = "certificates-wide", (80, 1280)
+        limits = [800, 10_000]  # Working sets are not tried within fewer steps.
+        priors = "l1", "weighted", "nonneg"
+        cases = itertools.product(["mu"], priors, (False, True), MATRICES + MORE_MATRICES, draws)
+    else:
+        cases = itertools.product(MODELS, PRIORS, (False, True), MATRICES, draws)
     for seed, (model, prior, is_complex, matrix, _) in enumerate(cases):
         if seed % 200 == 199:  # thousands of loaded programs exhaust the memory maps of a process
             jax.clear_caches()
@@ -77,14 +77,12 @@ def main() -> None:
     rows = [
         {
             "matrix": matrix,
-            **{name: count[name] for name in columns},
+            **{column: count[column] for column in columns},
             "worst certified error": f"{worst[matrix]:.1e}",
         }
         for matrix, count in counts.items()
     ]
-    report.table(
-        arguments.output / f"certificates{'-fits' * arguments.fits}{'-wide' * arguments.wide}.md", rows
-    )
+    report.table(arguments.output / f"{name}.md", rows)
 
 
 if __name__ == "__main__":

@@ -73,9 +73,9 @@ def _elastic_net(v: Any, t: Any) -> Any:
     return v * jnp.maximum(1 - t / jnp.maximum(jnp.abs(v), 1e-300), 0) / (1 + t)
 
 
-def _matrix(kind: str, normal: NDArray[Any], rng: np.random.Generator) -> NDArray[Any]:
-    rows, size = normal.shape
-    A = normal / rows**0.5
+def _matrix(kind: str, gaussian: NDArray[Any], rng: np.random.Generator) -> NDArray[Any]:
+    rows, size = gaussian.shape
+    A = gaussian / rows**0.5
     if kind == "ill-conditioned":
         U, _, V = np.linalg.svd(A, full_matrices=False)
         return U * np.logspace(0, -rng.uniform(2, 6), rows) @ V
