@@ -2,7 +2,7 @@
 
     python -m experiments.learn_patterns --data DIR --model FILE [--steps N]
 
-DIR holds ``images/cid22`` (from imazen/codec-corpus). The result, ``patterns.npy``, has 512 rows of 32 × 32
+DIR holds ``images/cid22`` (from imazen/codec-corpus). The result, ``patterns.npy``, has 64 rows of 8 × 8
 pixels, in order.
 """
 
@@ -15,35 +15,39 @@ import scipy.fft
 import palmjax as pj
 from experiments import report
 from experiments.learning import grey_images, random_crops
-from palmjax.ops.physics.schemes import BLOCK, Sensing
+from palmjax.ops.physics.schemes import Sensing
 from palmjax.training.images import image_loss
 from palmjax.unrolled.network import PARTS
 
-SIDE, ROWS, FEWEST, HELD_OUT = 2 * BLOCK, 512, 48, 20
+BLOCK, SIDE, HELD_OUT = 8, 64, 20
+RATIOS = (0.05, 0.5)
 
 
-def smooth_noise(rng: np.random.Generator) -> np.ndarray:
-    """Random patterns with the spectrum of photographs, a better start than white ones or the DCT."""
-    spectra = rng.standard_normal((ROWS, BLOCK, BLOCK)) / (1 + np.hypot(*np.indices((BLOCK, BLOCK)))) ** 1.7
-    rows = scipy.fft.idctn(spectra, axes=(1, 2), norm="ortho").reshape(ROWS, -1)
-    return np.linalg.qr(rows.T)[0].T.astype(np.float32)
+def blurred_cosines(rng: np.random.Generator) -> np.ndarray:
+    """The DCT from smooth to fine, with each pattern mixed with those near it in that order."""
+    cosines = scipy.fft.dct(np.eye(BLOCK), axis=0, norm="ortho")
+    order = np.argsort(np.hypot(*np.indices((BLOCK, BLOCK))).ravel(), stable=True)
+    ranks = np.log(np.arange(BLOCK**2) + 0.5)
+    mixing = rng.standard_normal((BLOCK**2, BLOCK**2)) * np.exp(-2 * np.abs(ranks - ranks[:, None]))
+    return np.linalg.qr((mixing @ np.kron(cosines, cosines)[order]).T)[0].T.astype(np.float32)
 
 
 def main() -> None:
     parser = report.parser(__doc__, data=True)
     parser.add_argument("--model", required=True, help="a file from palmjax train --prior multiscale")
-    parser.add_argument("--steps", type=int, default=2500)
+    parser.add_argument("--steps", type=int, default=600)
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     images, rng = list(grey_images(options.data / "images/cid22").values()), np.random.default_rng(0)
     images = [images[index] for index in rng.permutation(len(images))]  # as palmjax train holds them out
     halved = [image.reshape(len(image) // 2, 2, -1, 2).mean((1, 3)) for image in images]
     training = images[HELD_OUT:] + halved[HELD_OUT:]
+    drawn = Sensing.draw("learned", (SIDE, SIDE), RATIOS[1], seed=0).arrays  # whose matrix is not used
     A, _, history = pj.learn_sampling(
         pj.load(options.model).replace(frozen=PARTS),
-        Sensing("learned", (SIDE, SIDE), {"matrix": smooth_noise(rng)}),
+        Sensing("learned", (SIDE, SIDE), drawn | {"matrix": blurred_cosines(rng)}),
         (random_crops(rng, training, SIDE, 4) for _ in itertools.count()),
-        fewest=FEWEST,
+        fewest=round(RATIOS[0] * SIDE**2),
         steps=options.steps,
         optimizer=optax.chain(
             optax.clip_by_global_norm(0.05), optax.adam(optax.linear_schedule(0.012, 0, options.steps))
@@ -55,7 +59,7 @@ def main() -> None:
     )
     recipe = A.recipe()
     assert recipe is not None
-    np.save(options.output / "patterns.npy", np.asarray(recipe.arrays["matrix"], np.float16))
+    np.save(options.output / "patterns.npy", np.asarray(recipe.arrays["matrix"], np.float32))
     print(f"validation loss from {history.validation[0]:.2f} to {history.best_loss:.2f} dB")
 
 

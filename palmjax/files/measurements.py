@@ -28,9 +28,9 @@ from palmjax.ops.physics.schemes import SCHEMES, Sensing
 from palmjax.problem.measurements import Measurements, check_image_shape
 
 FORMAT = "palmjax-measurements"
-VERSION = 2
-"""A file that holds neither a fit nor an operator of version 2 is still written as version 1."""
-_SINCE_VERSION_2 = ("convolution", "radon", "learned")
+VERSION = 3
+_SINCE = {"convolution": 2, "radon": 2, "learned": 3}
+"""The version that an operator needs; a fit needs 2. A file is written in the earliest one that holds it."""
 _FITS: dict[str, Callable[..., Fit]] = {
     "exact": Exact,
     "ball": Ball,
@@ -88,7 +88,7 @@ def write_measurements(path: StrPath, measurements: Measurements) -> None:
         (kind, arrays), fit = _describe(A), _describe_fit(measurements.fit)
     except ValueError as error:
         raise FileError(path, f"cannot be written: {error}") from error
-    version = VERSION if fit or kind in _SINCE_VERSION_2 else 1
+    version = max(_SINCE.get(kind, 1), 2 if fit else 1)
     header = {"format": FORMAT, "version": version, "operator": kind, "shape": A.in_shape}
     write_members(path, header | {"b": b, "lower": lower, "upper": upper} | dict(arrays) | fit)
 
@@ -162,6 +162,8 @@ def _operator(members: Members, shape: Shape, out_shape: Shape) -> Operator:
         )
         geometry = {name: _member(members, name, _REAL, ndim=0).item() for name in names}
         return Radon(shape, _member(members, "angles", _REAL), (0, *out_shape)[-1], **geometry)
+    if kind == "learned" and members["version"] < _SINCE[kind]:  # It measured each block on its own.
+        kind = "block"
     if kind not in SCHEMES:
         raise ValueError(f"its operator {kind[:40]!r} is unknown to this version of palmjax")
     A = Sensing(kind, shape, {name: _operator_array(members, name) for name in sorted(SCHEMES[kind].arrays)})

@@ -31,7 +31,7 @@ SMALLEST = 32
 
 def _ratio_and_scheme(m: Measurements) -> tuple[float, str | None]:
     """For blocks, the ratio within one: padding adds measurements that tell nothing new."""
-    if m.scheme in ("block", "learned") and (recipe := m.operator.recipe()):
+    if m.scheme == "block" and (recipe := m.operator.recipe()):
         rows, columns = np.shape(recipe.arrays["matrix"])
         return rows / columns, m.scheme
     return m.ratio, m.scheme

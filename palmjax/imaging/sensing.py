@@ -30,7 +30,8 @@ def sense(
             - ``"fourier"``: complex Fourier samples, denser at low frequencies.
             - ``"block"``: one Gaussian matrix with orthonormal rows, for every 32 × 32 block.
             - ``"pixels"``: a random subset of the pixels.
-            - ``"learned"``: 32 × 32 patterns that were learned for ``model="natural"``.
+            - ``"learned"``: 8 × 8 patterns that were learned for ``model="natural"``, scrambled across the
+              blocks. It is the best for photographs.
 
     >>> import numpy as np, palmjax as pj
     >>> pj.sense(np.ones((8, 10)), ratio=0.25).b.shape

@@ -19,7 +19,7 @@ from palmjax.core.dtypes import HIGHEST
 from palmjax.core.types import AnyArray
 from palmjax.ops.algebra.rows import WeightedRows
 from palmjax.ops.physics.radon import Radon
-from palmjax.ops.physics.schemes import BLOCK, Masked, Sensing, learned_patterns
+from palmjax.ops.physics.schemes import BLOCK, Masked, Sensing
 
 Generator = np.random.Generator
 
@@ -183,12 +183,9 @@ def scan(rng: Generator, patch: np.ndarray) -> tuple[Radon, np.ndarray, np.ndarr
     return A, np.float32(level) * rng.standard_normal(A.out_shape, np.float32), patch
 
 
-@functools.cache
-def _all_learned(side: int) -> Sensing:
-    return Sensing("learned", (side, side), {"matrix": learned_patterns()[: BLOCK**2 // 2]})
-
-
 def learned(rng: Generator, side: int, ratios: tuple[float, float]) -> WeightedRows:
-    """The operator of ``scheme="learned"`` at a random ratio, up to a half."""
-    A, count = _all_learned(side), _log_uniform(rng, *ratios) * BLOCK**2
-    return WeightedRows(A, jnp.asarray(np.arange(A.out_shape[-1]) < count, jnp.float32))
+    """The operator of ``scheme="learned"`` at a random ratio, as the first rows of a complete one."""
+    A = Sensing.draw("learned", (side, side), 1.0, int(rng.integers(2**31)))
+    return WeightedRows(
+        A, jnp.asarray(np.arange(side**2) < _log_uniform(rng, *ratios) * side**2, jnp.float32)
+    )

@@ -18,9 +18,9 @@ from palmjax.training.synthetic import dead_leaves
 
 GENERATED = 0.08
 """The share of tiles that are generated."""
-SCANS = 0.04
+SCANS = 0.055
 """The share of steps that take CT scans of patches twice as wide. Such a step costs about six others."""
-LEARNED = 0.12
+LEARNED = 0.15
 """The share of steps that take the learned patterns."""
 ZOOMS = (1.6, 1.0, 1.0, 1.0, 0.7, 0.7, 0.5, 0.5)
 """Shrunk photographs are sharper, as small ones are; many instruments sample finer than they resolve."""

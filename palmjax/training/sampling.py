@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from palmjax.core.blocks import root_mean_square, safe_divide
+from palmjax.core.blocks import root_mean_square, safe_divide, safe_sqrt, squared
 from palmjax.core.checks import as_count
 from palmjax.core.dtypes import HIGHEST
 from palmjax.core.pytree import Pytree, static
@@ -64,11 +64,14 @@ class _Camera(Pytree):
         return cls(net.replace(scope=None, orthonormalises=None), A, latent, snr, binary, fewest)
 
     def operator(self) -> Operator:
-        if isinstance(self.start, Sensing):  # of blocks, since no other scheme has real arrays
-            rows = self.latent["0"]
+        if isinstance(self.start, Sensing):  # Of a scheme's arrays, only the matrix for its blocks is real.
+            (rows,) = self.latent.values()
             for _ in range(2):  # The second pass removes what the ridge and rounding leave of the first.
                 rows = jnp.matmul(orthonormalising(rows), rows, precision=HIGHEST)
-            return Sensing(self.start.scheme, self.start.in_shape, {"matrix": rows})
+            rows = safe_divide(
+                rows, safe_sqrt(squared(rows).sum(1, keepdims=True))
+            )  # The ridge shortens them.
+            return Sensing(self.start.scheme, self.start.in_shape, self.start.arrays | {"matrix": rows})
         leaves, structure = jax.tree.flatten(self.start)
         for name, latent in self.latent.items():
             if self.binary:  # The gradient passes straight through the rounding.
@@ -120,8 +123,8 @@ def learn_sampling(
     Args:
         net: Where the network starts.
         A: Where the operator starts, such as a matrix or a `palmjax.ops.Blockwise`. Each of its real or
-            complex arrays is learned, and keeps its energy. The block operator of `sense` keeps
-            its orthonormal rows.
+            complex arrays is learned, and keeps its energy. The ``"block"`` and ``"learned"`` operators of
+            `sense` keep their orthonormal rows.
         signals: As for `train`, and likewise the arguments after ``fewest``.
         binary: Learn matrices of 0 and 1, which a mirror array can show. They start as 1 where the given ones
             are above their mean.

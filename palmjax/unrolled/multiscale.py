@@ -4,9 +4,10 @@ It has no biases and sees the image only through its differences, so it is equiv
 """
 
 import math
-from functools import reduce
+from functools import partial, reduce
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -70,16 +71,18 @@ def _mix(features: Array, matrix: Array) -> Array:
     return jnp.matmul(features, matrix.reshape(-1, matrix.shape[-1]), precision=HIGHEST)
 
 
-def _convolve_in_loop(features: Array, kernel: Array) -> Array:
-    """A 3 × 3 convolution as one matrix product.
-
-    On a CPU, XLA's own is as fast, but its gradient is ten times slower inside a loop.
-    """
+def _convolve_by_product(features: Array, kernel: Array) -> Array:
+    """A 3 × 3 convolution as one matrix product."""
     (_, rows, columns, _), width = features.shape, kernel.shape[-1]
     padded = jnp.pad(features, ((0, 0), (1, 1), (1, 1), (0, 0)))
     across = jnp.concatenate([padded[:, :, j : j + columns] for j in range(3)], -1)
     by_row = _mix(across, kernel.transpose(1, 2, 0, 3).reshape(-1, 3 * width))
     return reduce(jnp.add, (by_row[:, i : i + rows, :, i * width : (i + 1) * width] for i in range(3)))
+
+
+# On a CPU, XLA's own convolution is the faster, but its gradient is ten times slower inside a loop.
+_convolve_in_loop = jax.custom_jvp(convolve)
+_convolve_in_loop.defjvp(partial(jax.jvp, _convolve_by_product))
 
 
 def _activate(hidden: Array, level: Array, gain: Array, shift: Array) -> Array:

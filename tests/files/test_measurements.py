@@ -14,10 +14,18 @@ import palmjax as pj
 from palmjax.files import FileError, read_measurements, write_measurements
 from palmjax.ops.physics.schemes import SCHEMES
 
-# Written by version 1 from IMAGE. Every later version must open them as they are: never write them again.
+# Written by those versions from IMAGE. Every later version must open them as they are: never write them again.
 VERSION_1 = Path(__file__).parent / "measurements_v1"
+VERSION_3 = Path(__file__).parent / "measurements_v3"
 IMAGE = (np.arange(90, dtype=np.float32) ** 2 % 17 / 16).reshape(5, 6, 3)
 KINDS = ["scrambled", "hadamard", "fourier", "block", "pixels", "dense", "sparse"]
+
+
+def by_blocks(matrix, planes):
+    (channels, height, width), k = planes.shape, int(matrix.shape[1] ** 0.5)
+    padded = np.pad(planes, [(0, 0), (0, -height % k), (0, -width % k)])
+    blocks = padded.reshape(channels, -(-height // k), k, -(-width // k), k).transpose(1, 3, 0, 2, 4)
+    return blocks.reshape(*blocks.shape[:3], k * k) @ matrix.T
 
 
 def measure_with_numpy(file, image):
@@ -37,17 +45,26 @@ def measure_with_numpy(file, image):
             padded = np.zeros(channels * n)
             padded[file["places"]] = planes.ravel()
             return (padded.reshape(channels, n) @ scipy.linalg.hadamard(n) / n**0.5).ravel()[file["indices"]]
-        case "block" | "learned":
-            k = int(file["matrix"].shape[1] ** 0.5)
-            padded = np.pad(planes, [(0, 0), (0, -height % k), (0, -width % k)])
-            blocks = padded.reshape(channels, -(-height // k), k, -(-width // k), k).transpose(1, 3, 0, 2, 4)
-            return (blocks.reshape(-1, k * k) @ file["matrix"].T).reshape(file["b"].shape)
+        case "block":
+            return by_blocks(file["matrix"], planes).reshape(file["b"].shape)
+        case "learned":
+            maps = np.moveaxis(by_blocks(file["matrix"], planes), (0, 1), (-2, -1))
+            spectrum = np.fft.fft2(file["signs"] * maps, norm="ortho")
+            return (spectrum.real - spectrum.imag).ravel()[file["indices"]]
         case "dense":
             return file["matrix"] @ image.ravel()
         case "sparse":
             b = np.zeros_like(file["b"])
             np.add.at(b, file["rows"], file["values"] * image.ravel()[file["columns"]])
             return b
+
+
+def test_version_3_opens_and_means_what_the_manual_says():
+    path, image = VERSION_3 / "learned.npz", np.tile(IMAGE, (4, 3, 1))
+    m, stored = read_measurements(path), np.load(path)
+    assert (m.scheme, stored["version"]) == ("learned", 3)
+    assert_allclose(m.b, measure_with_numpy(stored, image), atol=1e-5)
+    assert_allclose(m.operator @ image, m.b, atol=1e-5)
 
 
 def assert_same(first, second):
@@ -111,7 +128,7 @@ def test_what_cannot_be_written():
     ("kind", "changes", "cause"),
     [
         ("pixels", {"format": None}, "not a measurement file"),
-        ("pixels", {"version": 3, "b": None}, "version 3.*upgrade"),
+        ("pixels", {"version": 4, "b": None}, "version 4.*upgrade"),
         ("pixels", {"version": 0}, "no version 0"),
         ("pixels", {"operator": "nufft"}, "'nufft' is unknown"),
         ("pixels", {"b": np.array([{}])}, "pickled"),

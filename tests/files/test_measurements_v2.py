@@ -23,11 +23,11 @@ def test_a_stored_blur_means_what_the_manual_says():
     assert (type(m.fit), m.fit.background.item()) == (fits.Poisson, 0.5)
 
 
-def test_stored_learned_patterns_mean_what_the_manual_says():
+def test_stored_learned_patterns_open_as_blocks():
     m, stored = read_measurements(VERSION_2 / "learned.npz"), np.load(VERSION_2 / "learned.npz")
     assert_allclose(stored["matrix"] @ np.pad(IMAGE, ((0, 26), (0, 24))).ravel(), m.b[0, 0], atol=1e-4)
     assert_allclose(m.operator @ IMAGE, m.b, atol=1e-4)
-    assert (m.scheme, stored["version"]) == ("learned", 2)
+    assert (m.scheme, stored["operator"], stored["version"]) == ("block", "learned", 2)
 
 
 def test_a_stored_fan_beam_keeps_its_geometry():

@@ -11,7 +11,7 @@ from palmjax.ops.physics.schemes import SCHEMES
 @pytest.mark.parametrize("shape", [(32, 32), (29, 31, 3)])
 def test_every_scheme_has_its_ratio_adjoint_and_norm(scheme, shape, rng):
     m = pj.sense(rng.random(shape), 0.3, scheme=scheme)
-    pixels = 32 * 32 * np.prod(shape[2:]) if scheme in ("block", "learned") else np.prod(shape)
+    pixels = 32 * 32 * np.prod(shape[2:]) if scheme == "block" else np.prod(shape)
     assert m.b.size == pytest.approx(0.3 * pixels, abs=1)
     assert m.shape == shape
     assert pj.ops.dot_test(m.operator) < 1e-5
@@ -31,7 +31,7 @@ def test_single_pixel_patterns_are_binary_and_include_the_mean():
     assert_allclose(patterns[0], 1, rtol=1e-5)
 
 
-@pytest.mark.parametrize("scheme", ["scrambled", "hadamard", "fourier", "pixels"])
+@pytest.mark.parametrize("scheme", ["scrambled", "hadamard", "fourier", "pixels", "learned"])
 def test_a_traced_seed_draws_what_a_plain_one_does(scheme, rng):
     image = rng.random((6, 7))
     bs = jax.vmap(lambda seed: pj.sense(image, 0.5, seed=seed, scheme=scheme).b)(np.arange(2))
@@ -59,9 +59,8 @@ def test_bad_input_names_the_cause(make, message):
 
 
 def test_learned_patterns_are_orthonormal_and_nested_at_any_ratio():
-    few, most = (
-        pj.sense(np.ones((4, 4)), ratio, scheme="learned", seed=seed).operator.arrays["matrix"]
-        for seed, ratio in enumerate((0.1, 0.9))
+    few, every = (
+        pj.sense(np.ones((16, 24)), ratio, scheme="learned").operator.to_dense() for ratio in (0.1, 1)
     )
-    assert_allclose(most @ most.T, np.eye(922), atol=1e-5)
-    assert_allclose(few @ most.T @ most, few, atol=1e-5)
+    assert_allclose(every @ every.T, np.eye(16 * 24), atol=1e-5)
+    assert_allclose(few, every[: len(few)], atol=1e-6)

@@ -125,6 +125,7 @@ def test_block_patterns_are_learned_in_order_and_can_be_stored(rng, tmp_path):
     pj.files.write_measurements(tmp_path / "m.npz", pj.Measurements(learned, learned @ signals[0]))
     rows = pj.files.read_measurements(tmp_path / "m.npz").operator.to_dense()
     np.testing.assert_allclose(abs(rows @ basis), np.eye(3), atol=0.05)
+    np.testing.assert_allclose(rows @ rows.T, np.eye(3), atol=1e-6)
     assert net.scope[:2] == (1 / 16, 3 / 16)
     with pytest.raises(ValueError, match="only 3 patterns"):
         pj.learn_sampling(net, start, signals, fewest=4)

@@ -29,6 +29,9 @@ from palmjax.ops.transforms.hadamard import Hadamard
 Arrays = dict[str, Array]
 
 BLOCK = 32
+RATE_SLOPE = 0.3
+"""The learned scheme samples pattern ``k`` at a rate that falls by this much for each unit of ``log k``. The
+energy of photographs falls as a power of ``k``, and measurements are best shared out by its logarithm."""
 
 
 def to_planes(shape: Shape) -> Operator:
@@ -87,22 +90,32 @@ def _draw_block(key: Array, planes: Shape, ratio: float) -> Arrays:
 
 @functools.cache
 def learned_patterns() -> np.ndarray:
-    """Orthonormal rows in order of importance: the learned ones, then the smoothest that complete them."""
+    """An orthonormal basis of small blocks, one pattern in each row, in order of importance."""
     with resources.files(__package__).joinpath("patterns.npy").open("rb") as file:
-        rows = np.load(file)
-    cosines = np.cos(np.pi / BLOCK * np.outer(np.arange(BLOCK), np.arange(BLOCK) + 0.5))
-    order = np.argsort(np.hypot(*np.indices((BLOCK, BLOCK))).ravel(), stable=True)
-    waves = np.kron(cosines, cosines)[order[len(rows) :]]
-    return np.linalg.qr(np.vstack([rows, waves]).T)[0].T.astype(np.float32)
+        return np.load(file)
+
+
+def _responses(planes: Shape, matrix: AnyArray) -> Operator:
+    """For each plane and each pattern, the map of its product with every block."""
+    blocks = _block(planes, matrix)
+    return Transpose(blocks.out_shape, (*range(2, len(blocks.out_shape)), 0, 1)) @ blocks
 
 
 def _draw_learned(key: Array, planes: Shape, ratio: float) -> Arrays:
-    """A random rotation spreads the coarse detail over all rows, so that any of them can be held out."""
-    count = _count(ratio, BLOCK**2)
-    normal = jax.random.normal(key, (count, count), jnp.float32)
-    xp = array_namespace(normal)
-    with jax.default_matmul_precision("highest"):
-        return {"matrix": xp.linalg.qr(xp.asarray(normal))[0] @ learned_patterns()[:count]}
+    """The measurements are in the order in which a growing ratio adds them."""
+    matrix = learned_patterns()
+    shape = _responses(planes, matrix).out_shape
+    draws = jax.random.uniform(key, (2, *shape), jnp.float32)
+    xp = array_namespace(draws)
+    coins, waits = xp.asarray(draws)
+    head_starts = RATE_SLOPE * np.log(np.arange(len(matrix), dtype=np.float32) + 0.5)[:, None, None]
+    order = xp.argsort((waits + xp.broadcast_to(head_starts, shape)).ravel(), stable=True)
+    signs = (coins < 0.5).astype(np.int8) * 2 - 1
+    return {
+        "matrix": xp.asarray(matrix),
+        "signs": signs,
+        "indices": order[: _count(ratio, math.prod(planes))],
+    }
 
 
 def _scrambled(planes: Shape, signs: Array, indices: Array) -> Operator:
@@ -124,9 +137,15 @@ def _pixels(planes: Shape, indices: Array) -> Operator:
     return Select(indices, planes)
 
 
-def _block(planes: Shape, matrix: Array) -> Operator:
+def _block(planes: Shape, matrix: AnyArray) -> Operator:
     shape = (*planes[-2:], *planes[:-2])
     return Blockwise(matrix, shape) @ to_planes(shape).H
+
+
+def _learned(planes: Shape, matrix: Array, signs: Array, indices: Array) -> Operator:
+    """Scrambling across the blocks lets busy ones use the measurements that flat ones do not need."""
+    responses = _responses(planes, matrix)
+    return _scrambled(responses.out_shape, signs, indices) @ responses
 
 
 class Scheme(NamedTuple):
@@ -140,7 +159,7 @@ SCHEMES = {
     "hadamard": Scheme(_draw_hadamard, _hadamard, frozenset({"places", "indices"})),
     "fourier": Scheme(_draw_fourier, _fourier, frozenset({"indices"})),
     "block": Scheme(_draw_block, _block, frozenset({"matrix"})),
-    "learned": Scheme(_draw_learned, _block, frozenset({"matrix"})),
+    "learned": Scheme(_draw_learned, _learned, frozenset({"matrix", "signs", "indices"})),
     "pixels": Scheme(_draw_pixels, _pixels, frozenset({"indices"})),
 }
 
