@@ -14,7 +14,7 @@ import palmjax as pj
 from palmjax.files import FileError, read_measurements, write_measurements
 from palmjax.ops.physics.schemes import SCHEMES
 
-# Written by those versions from IMAGE. Every later version must open them as they are: never write them again.
+# Written by those versions from IMAGE. Every later one must open them as they are: never write them again.
 VERSION_1 = Path(__file__).parent / "measurements_v1"
 VERSION_3 = Path(__file__).parent / "measurements_v3"
 IMAGE = (np.arange(90, dtype=np.float32) ** 2 % 17 / 16).reshape(5, 6, 3)

@@ -37,7 +37,8 @@ def test_fft(shape, axes, rng):
 @pytest.mark.parametrize(
     ("shape", "axes", "dtype"),
     [((1,), None, float), ((12, 7), None, complex), ((301,), None, complex), ((258, 3), 0, float),
-     ((2, 257, 300), None, float), ((66, 65, 67), None, float)],
+     ((2, 257, 300), None, float), ((66, 65, 67), None, float), ((4096,), None, float),
+     ((1, 2070, 1), None, complex), ((2049,), None, float)],
 )  # fmt: skip
 def test_dct(shape, axes, dtype, rng):
     x = normal(rng, shape, dtype)
@@ -145,8 +146,8 @@ def test_ensembles_have_unit_columns_and_follow_their_seed(ensemble):
 
 @pytest.mark.parametrize(
     "A",
-    [ops.FFT(8), ops.DCT(8), ops.DCT(300), ops.Hadamard(8), ops.Wavelet(128), ops.FiniteDifference(8),
-     2 * ops.Diagonal([True, False]), PartialHartley([1, 2], (2, 2))],
+    [ops.FFT(8), ops.DCT(8), ops.DCT(300), ops.DCT(2048), ops.Hadamard(8), ops.Wavelet(128),
+     ops.FiniteDifference(8), 2 * ops.Diagonal([True, False]), PartialHartley([1, 2], (2, 2))],
     ids=lambda A: type(A).__name__,
 )  # fmt: skip
 def test_single_precision_stays_single(A):

@@ -2,6 +2,9 @@
 
 With the even samples first and the odd ones reversed behind them, and ``V`` their Fourier transform, the DCT
 is ``(wₖVₖ + w̄ₖV₋ₖ) / 2`` for the phases ``wₖ = exp(−iπk/2n)``. One FFT serves up to three axes.
+
+On a CPU, FFTs are vectorised only across lines. So one long line is first split into several by a step of
+Cooley and Tukey's recursion, which halves its time.
 """
 
 from functools import partial
@@ -10,14 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from palmjax.core.blocks import materialise
 from palmjax.core.checks import as_axes, as_shape
-from palmjax.core.dtypes import by_parts
+from palmjax.core.dtypes import HIGHEST, by_parts, complex_dtype
 from palmjax.core.pytree import static
 from palmjax.core.types import Shape, ShapeLike
 from palmjax.ops.algebra.unitary import Unitary
 from palmjax.ops.transforms.axis import along, multiply
 
 _LONGEST_DENSE = 64
+_SHORTEST_SPLIT = 2048
+_RADICES = (16, 20, 18, 14, 24, 12, 10, 8)  # even, and best first
 
 
 def _scales(n: int, count: int) -> np.ndarray:
@@ -86,6 +92,33 @@ def _inverse(y: Array, axes: Shape) -> Array:
     return x
 
 
+def _split_factors(x: Array, radix: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The short DFT as real rows above imaginary ones, the twiddles after it, and ``w``.
+
+    Line ``i`` holds the frequencies ``i + radix·j``. Those beyond the middle line are mirror images.
+    """
+    n, lines, columns = x.size, np.arange(radix // 2 + 1)[:, None], np.arange(x.size // radix)
+    short, k = np.exp(-2j * np.pi / radix * lines * np.arange(radix)), lines + radix * columns
+    twiddles, w = np.exp(-2j * np.pi / n * lines * columns), _scales(n, n)[k] * np.exp(-0.5j * np.pi / n * k)
+    dtype = complex_dtype(x.dtype)
+    return np.vstack([short.real, short.imag]).astype(x.dtype), twiddles.astype(dtype), w.astype(dtype)
+
+
+def _forward_split(x: Array, radix: int) -> Array:
+    short, twiddles, w = _split_factors(x, radix)
+    parts = jnp.matmul(short, _fold(x, 0).reshape(radix, -1), precision=HIGHEST)
+    V = w * jnp.fft.fft(twiddles * lax.complex(*jnp.split(parts, 2)))
+    lines, k = materialise(jnp.concatenate([V.real, -jnp.flip(V.imag[1:-1])]).ravel()), jnp.arange(x.size)
+    return _take(lines, k % radix * V.shape[1] + k // radix, 0)  # Unlike a transpose, it fuses with a Select.
+
+
+def _inverse_split(y: Array, radix: int) -> Array:
+    short, twiddles, w = _split_factors(y, radix)
+    lower, upper = jnp.split(materialise(y.reshape(-1, radix).T), [len(w)])
+    V = twiddles * jnp.fft.fft(w * lax.complex(lower, jnp.pad(jnp.flip(upper), ((1, 1), (0, 0)))))
+    return _unfold(jnp.matmul(short.T, jnp.concatenate([V.real, -V.imag]), precision=HIGHEST).ravel(), 0)
+
+
 class DCT(Unitary):
     """The orthonormal discrete cosine transform (type II) over ``axes``, all by default."""
 
@@ -97,6 +130,9 @@ class DCT(Unitary):
 
     def _transform(self, x: Array, *, inverse: bool) -> Array:
         long = tuple(axis for axis in self.axes if x.shape[axis] > _LONGEST_DENSE)
+        radix = next((radix for radix in _RADICES if x.size % radix == 0), None)
+        if radix and long and x.size == x.shape[long[0]] >= _SHORTEST_SPLIT:
+            return (_inverse_split if inverse else _forward_split)(x.ravel(), radix).reshape(x.shape)
         for axis in (axis for axis in self.axes if axis not in long):
             matrix = _matrix(x.shape[axis])
             x = along(partial(multiply, matrix.T if inverse else matrix), x, axis)
