@@ -1,13 +1,15 @@
 """One level of a periodic two-channel filter bank along the middle axis of ``(before, n, after)`` arrays.
 
-Where ``after`` is long, a short filter is a sum of shifted rows, which compiles to one vectorised loop.
-Otherwise the signal is cut into overlapping windows, and each window is multiplied by one small banded
+A short filter is a sum of shifted copies of the even and the odd samples, which compiles to vectorised loops.
+For a long one the signal is cut into overlapping windows, and each window is multiplied by one small banded
 matrix: several times the arithmetic of a convolution, but as a dense product, which every backend does well.
 """
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from palmjax.core.blocks import materialise
 from palmjax.ops.transforms.axis import multiply
@@ -16,7 +18,7 @@ Filters = np.ndarray
 """The low-pass and high-pass taps, of shape ``(2, length)``, with an even length."""
 
 _LONGEST_DENSE = 64
-_FEWEST_ROWS, _SHORTEST_ROW, _MOST_TAPS = 64, 16, 16  # for sums of rows
+_MOST_TAPS = 16  # for sums of shifted copies
 _STRIDES = (16, 18, 15, 20, 14, 12, 24, 10, 25, 8, 32)  # coefficients per band and window, best first
 
 
@@ -54,30 +56,34 @@ def _wrap(x: Array, halo: int) -> Array:
     return jnp.concatenate([x[..., n - halo :, :], x, x[..., :halo, :]], -2)
 
 
-def _suits_rows(filters: Filters, x: Array) -> bool:
-    return x.shape[1] > _FEWEST_ROWS and x.shape[-1] >= _SHORTEST_ROW and filters.shape[1] <= _MOST_TAPS
+def _suits_sums(filters: Filters, x: Array) -> bool:
+    return x.shape[1] > _LONGEST_DENSE and filters.shape[1] <= _MOST_TAPS
 
 
-def _analyse_rows(filters: Filters, x: Array) -> Array:
-    before, n, after = x.shape
-    pairs = materialise(_wrap(x, filters.shape[1] // 2 - 1).reshape(before, -1, 2, after))
+def _shifted_sum(weights: np.ndarray, sources: Sequence[Array], length: int) -> Array:
+    """``Σ weights[i, shift] · sources[i][:, shift : shift + length]``."""
     first, *rest = (
-        taps.reshape(1, 2, 1, 1) * pairs[:, None, tap // 2 : tap // 2 + n // 2, tap % 2]
-        for tap, taps in enumerate(filters.T.astype(x.dtype))
+        weight * lax.slice_in_dim(sources[i], shift, shift + length, axis=1)
+        for (i, shift), weight in np.ndenumerate(weights.astype(sources[0].dtype))
+        if weight
     )
-    return sum(rest, start=first).reshape(x.shape)
+    return sum(rest, start=first)
 
 
-def _synthesise_rows(filters: Filters, y: Array) -> Array:
+def _analyse_by_sums(filters: Filters, x: Array) -> Array:
+    wrapped = _wrap(x, filters.shape[1] // 2 - 1)
+    phases = [materialise(lax.slice_in_dim(wrapped, phase, None, 2, axis=1)) for phase in (0, 1)]
+    bands = [_shifted_sum(taps.reshape(-1, 2).T, phases, x.shape[1] // 2) for taps in filters]
+    return jnp.stack(bands, 1).reshape(x.shape)
+
+
+def _synthesise_by_sums(filters: Filters, y: Array) -> Array:
     (before, n, after), halo = y.shape, filters.shape[1] // 4
     bands = materialise(_wrap(y.reshape(before, 2, -1, after), halo))
-    matrix = _band_matrix(filters, np.arange(-halo, halo + 1), np.arange(2))
-    weights = matrix.reshape(2, -1, 2).astype(y.dtype)
-    first, *rest = (
-        weights[band, shift].reshape(1, 1, 2, 1) * bands[:, band, shift : shift + n // 2, None]
-        for band, shift in np.ndindex(weights.shape[:2])
+    weights = _band_matrix(filters, np.arange(-halo, halo + 1), np.arange(2)).T.reshape(2, 2, -1)
+    return jnp.stack([_shifted_sum(each, jnp.unstack(bands, axis=1), n // 2) for each in weights], 2).reshape(
+        y.shape
     )
-    return sum(rest, start=first).reshape(y.shape)
 
 
 def analyse(filters: Filters, x: Array) -> Array:
@@ -87,8 +93,8 @@ def analyse(filters: Filters, x: Array) -> Array:
     if n % 2:
         bands = analyse(filters, x[:, :-1])
         return jnp.concatenate([bands[:, :half], x[:, -1:], bands[:, half:]], 1)
-    if _suits_rows(filters, x):
-        return _analyse_rows(filters, x)
+    if _suits_sums(filters, x):
+        return _analyse_by_sums(filters, x)
     if n <= _LONGEST_DENSE:
         return multiply(_periodic_matrix(filters, n), x)
     stride, halo = _stride(half), filters.shape[1] // 2 - 1
@@ -104,8 +110,8 @@ def synthesise(filters: Filters, y: Array) -> Array:
     if n % 2:
         x = synthesise(filters, jnp.concatenate([y[:, :half], y[:, half + 1 :]], 1))
         return jnp.concatenate([x, y[:, half : half + 1]], 1)
-    if _suits_rows(filters, y):
-        return _synthesise_rows(filters, y)
+    if _suits_sums(filters, y):
+        return _synthesise_by_sums(filters, y)
     if n <= _LONGEST_DENSE:
         return multiply(_periodic_matrix(filters, n).T, y)
     stride, halo = _stride(half), filters.shape[1] // 4
