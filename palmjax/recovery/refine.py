@@ -2,13 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from palmjax.core.blocks import Blocks, safe_divide
+from palmjax.core.blocks import safe_divide
 from palmjax.core.checks import as_count, as_nonnegative, as_scalar, is_concrete
 from palmjax.core.compiling import compiled
-from palmjax.core.dtypes import working_dtype
 from palmjax.core.types import Numbers
 from palmjax.fits.base import Fit
 from palmjax.ops.algebra.foreign import OperatorLike
@@ -16,10 +14,11 @@ from palmjax.priors.base import Prior
 from palmjax.priors.own import PriorLike
 from palmjax.problem.arguments import InverseProblem, pose
 from palmjax.problem.units import Point
+from palmjax.solver.lasso_path import path_by_working_sets
 from palmjax.solver.minimise import in_rounds, minimise, origin
 from palmjax.solver.settings import Settings, check_settings
 from palmjax.solver.solution import Solution, warn_unless_converged
-from palmjax.solver.working_set import minimise_quickly, set_sizes
+from palmjax.solver.working_set import set_sizes
 
 
 def path(
@@ -46,19 +45,7 @@ def path(
         raise ValueError(f"mus must be a list of numbers, but has shape {mus.shape}")
     settings = check_settings(problem, tol, max_iter)
     by_sets = is_concrete(mus) and set_sizes(problem, settings)
-    return warn_unless_converged((_path_by_working_sets if by_sets else _path)(problem, mus, settings))
-
-
-def _path_by_working_sets(problem: InverseProblem, mus: Array, settings: Settings) -> Solution:
-    values, real = np.asarray(mus), working_dtype((problem.A, problem.b))
-    dtype = jnp.result_type(real, problem.b, problem.A.dense)
-    x, y = (np.zeros(shape, dtype) for shape in (problem.A.in_shape, problem.b.shape))
-    start, solutions = Point(jnp.asarray(x), Blocks(jnp.asarray(y)), jnp.zeros((), real)), {}
-    for index in np.argsort(-values):
-        solutions[index] = minimise_quickly(problem._replace(mu=jnp.asarray(values[index])), settings, start)
-        start = solutions[index].point if np.isfinite(solutions[index].gap) else start
-    in_order = (solutions[index] for index in range(len(values)))
-    return jax.tree.map(lambda *fields: jnp.asarray(np.stack(fields)), *in_order)
+    return warn_unless_converged((path_by_working_sets if by_sets else _path)(problem, mus, settings))
 
 
 @compiled()

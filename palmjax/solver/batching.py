@@ -32,6 +32,17 @@ def _least(size: int, batched: list[bool], counts: Array) -> tuple[Array, bool]:
     return least_of_batch(counts.min(initial=2**30)), False
 
 
+@custom_vmap
+def most_of_batch(scores: Array) -> Array:
+    """Under ``vmap``, each entry's largest over the batch, so that all items choose alike."""
+    return scores
+
+
+@most_of_batch.def_vmap
+def _most(size: int, batched: list[bool], scores: Array) -> tuple[Array, bool]:
+    return most_of_batch(scores.max(0)), False
+
+
 def _matrices(tree: PyTree) -> list[Operator]:
     return find(tree, Operator, lambda A: A.dense is not None)
 

@@ -24,6 +24,7 @@ from palmjax.problem.arguments import InverseProblem
 from palmjax.problem.assembly import Harmonised
 from palmjax.problem.units import Point, normalise
 from palmjax.prox.norms import Magnitudes
+from palmjax.solver.batching import most_of_batch
 from palmjax.solver.driver import drive
 from palmjax.solver.minimise import Outcome, minimise, start_in_units
 from palmjax.solver.settings import Settings
@@ -47,9 +48,16 @@ class _Round(NamedTuple):
 
 @dataclass(frozen=True)
 class WorkingSet:
-    """A `Search` on so many columns. It stops short if the support outgrows them, or they are slow."""
+    """A `Search` on so many columns. It stops short if the support outgrows them, or they are slow.
+
+    Under ``vmap``, all items share the same columns.
+    """
 
     size: int
+
+    def has_room(self, x: Array) -> bool:
+        """Whether it is worth starting from this concrete ``x``."""
+        return bool(np.count_nonzero(x) <= _FULL * self.size)
 
     def __call__(self, posed: Harmonised, settings: Settings, start: Point | None) -> Outcome:
         A, b, term = cast(Matrix, posed.A), posed.b, cast(Magnitudes, posed.prior.direct)
@@ -63,7 +71,8 @@ class WorkingSet:
             x = last.point.x
             # An entry also counts by the pull that it would have if it were dropped.
             stiffness = safe_divide(dot(posed.misfit.subgradient(b), b), dot(x, x))
-            chosen = jnp.sort(lax.top_k(last.pull + stiffness * jnp.abs(x) / term.weights, self.size)[1])
+            scores = most_of_batch(last.pull + stiffness * jnp.abs(x) / term.weights)
+            chosen = jnp.sort(lax.top_k(scores, self.size)[1])
             part = posed.replace(
                 A=A.replace(in_shape=(self.size,), matrix=A.matrix.at[:, chosen].get(mode="clip")),
                 prior=jax.tree.map(lambda leaf: leaf[chosen] if leaf.size > 1 else leaf, posed.prior),
@@ -128,9 +137,9 @@ def set_sizes(problem: InverseProblem, settings: Settings) -> list[int]:
 def minimise_quickly(problem: InverseProblem, settings: Settings, start: Point | None) -> Solution:
     """`minimise`, by working sets where they apply, and on the whole matrix if they do not certify."""
     steps = 0
-    for size in set_sizes(problem, settings) if is_concrete(start) else []:
-        if start is None or np.count_nonzero(start.x) <= _FULL * size:
-            solution = minimise(problem, settings, start, search=WorkingSet(size))
+    for search in map(WorkingSet, set_sizes(problem, settings) if is_concrete(start) else []):
+        if start is None or search.has_room(start.x):
+            solution = minimise(problem, settings, start, search=search)
             steps += int(solution.iterations)
             if int(solution.status) == Status.CONVERGED:
                 return solution.replace(iterations=jnp.asarray(np.int32(steps)))

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from sklearn.linear_model import Lasso
+from sklearn.linear_model import Lasso, lasso_path
 
 import palmjax as pj
 from palmjax.problem.arguments import pose
@@ -69,6 +69,20 @@ def test_a_path_outgrows_the_working_set_and_agrees_with_scikit_learn(rng):
         )
         assert objective == pytest.approx(abs(x).sum() + np.sum((A @ x - b) ** 2) / (2 * mu), rel=1e-4)
     np.testing.assert_allclose(pj.solve(A, b, mu=mus[0]).objective, path.objective[0], rtol=1e-4)
+
+
+def test_values_that_share_a_working_set_each_have_a_true_certificate(rng):
+    A, b = lasso(rng, 30)
+    A += np.roll(A, 1, axis=1)  # so that columns leave the support, too
+    mus = np.geomspace(1, 0.01, 27) * abs(b @ A).max()
+    path = pj.path(A, b, mus, tol=1e-3)
+    best = lasso_path(np.float64(A), np.float64(b), alphas=mus / M, tol=1e-9, max_iter=10**5)[1].T
+    ours, optima = (
+        abs(X).sum(1) + ((X @ A.T - b) ** 2).sum(1) / (2 * mus) for X in (np.float64(path.x), best)
+    )
+    assert path.converged.all()
+    assert (1 - optima / ours <= path.gap + 1e-6).all()
+    np.testing.assert_allclose(path.mu, mus, rtol=1e-6)
 
 
 def test_transformations_and_problems_without_a_gap_take_the_whole_matrix(rng):
