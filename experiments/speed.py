@@ -24,6 +24,7 @@ import numpy as np
 import pywt
 import scipy.fft
 from jax import Array, lax
+from skimage import data
 
 import palmjax as pj
 from experiments import report
@@ -179,22 +180,25 @@ def auto() -> Rows:
     return rows
 
 
-def large_image(side: int) -> dict[str, str]:
+def large_image(shape: tuple[int, ...]) -> dict[str, str]:
     """Runs in a process of its own, for its peak memory."""
     warnings.simplefilter("ignore", pj.ConvergenceWarning)
-    m = pj.sense(np.tile(photograph("camera"), (side // 256, side // 256)))
+    tile = photograph("camera") if len(shape) == 2 else (data.astronaut() / 255).astype(np.float32)
+    m = pj.sense(np.pad(tile, [(0, n - k) for n, k in zip(shape, tile.shape, strict=True)], "wrap"))
+    pixels = shape[0] * shape[1]
     # A pilot and a final solve, of 20 steps each.
-    (timing,) = report.race(partial(pj.reconstruct, m, tol=0, max_iter=20), repeats=3 if side < 4096 else 1)
+    (timing,) = report.race(partial(pj.reconstruct, m, tol=0, max_iter=20), repeats=3 if pixels < 1e7 else 1)
     return {
-        "side": str(side),
-        "ns per pixel and iteration": f"{1e9 * timing.warm / 40 / side**2:.1f}",
+        "image": " × ".join(map(str, shape)),
+        "ns per pixel and iteration": f"{1e9 * timing.warm / 40 / pixels:.1f}",
         "peak memory, GiB": f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f}",
     }
 
 
 def scaling() -> Rows:
+    shapes = (256, 256), (1024, 1024), (4096, 4096), (864, 1152, 3), (3000, 4000, 3)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        return list(pool.map(large_image, (256, 1024, 2048, 4096)))
+        return list(pool.map(large_image, shapes))
 
 
 def main() -> None:

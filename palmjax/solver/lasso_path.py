@@ -35,18 +35,20 @@ def path_by_working_sets(problem: InverseProblem, mus: Array, settings: Settings
     """From the largest μ down: on each size of set for as long as it certifies, then on the whole matrix."""
     order, real = np.argsort(-np.asarray(mus)), working_dtype((problem.A, problem.b))
     values, dtype = np.asarray(mus)[order], jnp.result_type(real, problem.b, problem.A.dense)
-    x, y = (np.zeros(shape, dtype) for shape in (problem.A.in_shape, problem.b.shape))
-    start, solutions = Point(x, Blocks(y), np.zeros((), real)), []  # type: ignore[arg-type]
+    x, y = (jnp.asarray(np.zeros(shape, dtype)) for shape in (problem.A.in_shape, problem.b.shape))
+    no_beta = jnp.asarray(np.zeros((), real))
+    start = Point(x, Blocks(y), no_beta)
+    solutions: list[Solution] = []
 
     for search in map(WorkingSet, set_sizes(problem, settings)):
         certified = count = min(_GROUP, len(values))
         while certified == count and len(solutions) < len(values) and search.has_room(start.x):
-            padded = values.take(len(solutions) + np.arange(count), mode="clip")
+            padded = jnp.asarray(values[np.minimum(len(solutions) + np.arange(count), len(values) - 1)])
             group = jax.device_get(_together(problem, padded, settings, start, search=search))
             certified = int(np.cumprod(group.status == Status.CONVERGED.value).sum())
             solutions += [jax.tree.map(itemgetter(index), group) for index in range(certified)]
             start = solutions[-1].point if solutions else start
-        start = start._replace(beta=np.zeros((), real))  # It was in the units of other columns.
+        start = start._replace(beta=no_beta)  # It was in the units of other columns.
 
     for mu in values[len(solutions) :]:
         solutions.append(jax.device_get(minimise(problem._replace(mu=mu), settings, start)))

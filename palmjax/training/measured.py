@@ -15,6 +15,7 @@ from palmjax.training.history import History
 from palmjax.training.images import HELD_OUT
 from palmjax.training.loop import Batch, Dataset, fit
 from palmjax.training.progress import OnStep
+from palmjax.training.shrinking import Teach, teaching_for
 from palmjax.training.signals import nmse
 from palmjax.training.splitting import split
 from palmjax.unrolled.network import Unrolled
@@ -39,16 +40,17 @@ def train_on_measurements(
     order = np.random.default_rng(seed).permutation(len(equations))
     held, kept = np.split(order, [min(max(len(order) // 10, 1), HELD_OUT)])
 
-    def batch(index: int, step: int) -> Batch:
+    def batch(teach: Teach, index: int, step: int) -> Batch:
         A, b = equations[index]
-        return split(A, b[None], jax.random.fold_in(as_key(seed), step))
+        return teach(A, b[None], jax.random.fold_in(as_key(seed), step))
 
     def batches(start: int) -> Iterator[Batch]:
+        teach = teaching_for(net)
         for step in itertools.count(start):
             epoch, place = divmod(step, len(kept))
-            yield batch(np.random.default_rng([seed, epoch]).permutation(kept)[place], step)
+            yield batch(teach, np.random.default_rng([seed, epoch]).permutation(kept)[place], step)
 
-    dataset = Dataset(batches, [batch(index, 2**31 + index) for index in held.tolist()], nmse)
-    net, history = fit(net, dataset, steps, optimizer, checkpoint, progress)
+    dataset = Dataset(batches, [batch(split, index, 2**31 + index) for index in held.tolist()], nmse)
+    trained, history = fit(net, dataset, steps, optimizer, checkpoint, progress)
     ratios = [A.shape[0] / A.shape[1] for A, _ in equations]
-    return net.replace(scope=ANY if net.is_general else Scope(min(ratios), max(ratios))), history
+    return trained.replace(scope=ANY if net.is_general else Scope(min(ratios), max(ratios))), history

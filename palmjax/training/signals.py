@@ -73,7 +73,8 @@ def train(
         A: A matrix or an operator; or a function that draws a new one for every batch from a JAX key.
         signals: Examples along the first axis of an array, which may be memory-mapped; or an iterable of
             such batches, which is gone through again whenever it ends. None learns from ``measurements``
-            alone, by hiding some of them from the network and having it predict those.
+            alone, by hiding some of them from the network and having it predict those. A trained network
+            for any instrument is only validated so, and learns from shrunken copies of its own estimates.
         measurements: What an instrument measured of each of the ``signals``, in the place of ``A @ x``.
         steps: The number of updates.
         optimizer: Any Optax transformation, used as it is. The default clips the gradient and has its own

@@ -20,6 +20,7 @@ from palmjax.parallel.placement import all_devices, fetch, replicate
 from palmjax.problem.networks import normalise_for_network
 from palmjax.training.examples import Stream
 from palmjax.training.loop import Batch, Dataset, Loss
+from palmjax.training.shrinking import Teach, teaching_for
 from palmjax.training.splitting import split
 from palmjax.unrolled.network import Unrolled
 
@@ -118,7 +119,7 @@ def as_dataset(
 
     fixed = None if is_draw(A) else prepare(as_operator(A))
 
-    def batches(groups: Iterable[PyTree], first_key: Array, start: int) -> Iterator[Batch]:
+    def batches(groups: Iterable[PyTree], first_key: Array, start: int, teach: Teach) -> Iterator[Batch]:
         for index, group in enumerate(groups, start):
             (x, b), key = (
                 group if isinstance(group, tuple) else (group, None),
@@ -129,12 +130,12 @@ def as_dataset(
             yield (
                 Batch(own.normalised, b, x)
                 if x is not None
-                else split(own.normalised, b, jax.random.fold_in(key, 2**31))
+                else teach(own.normalised, b, jax.random.fold_in(key, 2**31))
             )
 
     training_key, validation_key = jax.random.split(as_key(seed))
     return Dataset(
-        lambda start: batches(stream(start), training_key, start),
-        list(batches(held_out, validation_key, 0)),
+        lambda start: batches(stream(start), training_key, start, teaching_for(net)),
+        list(batches(held_out, validation_key, 0, split)),
         loss,
     )

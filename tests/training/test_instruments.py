@@ -9,6 +9,7 @@ import scipy.sparse
 import palmjax as pj
 from palmjax.ops.physics.schemes import Sensing
 from palmjax.training.instruments import FAMILIES, measure
+from palmjax.training.shrinking import ZOOMS, shrunk, teaching_for
 from tests.helpers import relative_error
 
 RNG = np.random.default_rng(0)
@@ -55,6 +56,24 @@ def test_measurements_alone_improve_the_signals():
     start = pj.Unrolled(6, prox="threshold", beta=3.0)
     net, _ = pj.train(start, A, None, measurements=SIGNALS @ A.T, steps=150)
     assert error(net, A) < 0.7 * error(start, A)
+
+
+def test_a_shrunken_image_is_the_same_scene_in_every_channel():
+    ramp = np.indices((64, 64), np.float32)[0]
+    image = np.asarray(shrunk(np.dstack([ramp, 2 * ramp, ramp.T]), jax.random.key(0)))
+    np.testing.assert_allclose(image[..., 1], 2 * image[..., 0], atol=1e-4)
+    jacobian = np.array([image[33, 32] - image[32, 32], image[32, 33] - image[32, 32]])[:, ::2]
+    stretch = np.linalg.svd(jacobian, compute_uv=False)
+    assert stretch[0] == pytest.approx(stretch[1], rel=1e-3)
+    assert 1 / ZOOMS[1] <= stretch[0] <= 1 / ZOOMS[0]
+
+
+def test_a_trained_network_is_taught_with_noise_like_that_of_its_data():
+    image = np.float32(np.indices((32, 32)).sum(0) / 64)
+    b = image + 0.1 * RNG.standard_normal((2, 32, 32), np.float32)
+    batch = teaching_for(pj.shipped_model("natural"))(pj.ops.Identity(image.shape), b, jax.random.key(0))
+    assert np.std(batch.b - batch.x) == pytest.approx(0.1, rel=0.1)
+    assert abs(np.diff(batch.x)).mean() < 0.03 < abs(np.diff(b)).mean()
 
 
 def test_a_new_operator_for_every_batch():
