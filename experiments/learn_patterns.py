@@ -1,6 +1,6 @@
 """Learn the patterns of ``scheme="learned"``, for a network that is held fixed.
 
-    python -m experiments.learn_patterns --data DIR --model FILE [--steps N]
+    python -m experiments.learn_patterns --data DIR --model FILE [--steps N] [--refine]
 
 DIR holds ``images/cid22`` (from imazen/codec-corpus). The result, ``patterns.npy``, has 64 rows of 8 × 8
 pixels, in order.
@@ -36,16 +36,19 @@ def main() -> None:
     parser = report.parser(__doc__, data=True)
     parser.add_argument("--model", required=True, help="a file from palmjax train --prior multiscale")
     parser.add_argument("--steps", type=int, default=600)
+    parser.add_argument("--refine", action="store_true", help="start from the shipped patterns")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     images, rng = list(grey_images(options.data / "images/cid22").values()), np.random.default_rng(0)
     images = [images[index] for index in rng.permutation(len(images))]  # as palmjax train holds them out
     halved = [image.reshape(len(image) // 2, 2, -1, 2).mean((1, 3)) for image in images]
     training = images[HELD_OUT:] + halved[HELD_OUT:]
-    drawn = Sensing.draw("learned", (SIDE, SIDE), RATIOS[1], seed=0).arrays  # whose matrix is not used
+    drawn = Sensing.draw("learned", (SIDE, SIDE), RATIOS[1], seed=0).arrays
     A, _, history = pj.learn_sampling(
         pj.load(options.model).replace(frozen=PARTS),
-        Sensing("learned", (SIDE, SIDE), drawn | {"matrix": blurred_cosines(rng)}),
+        Sensing(
+            "learned", (SIDE, SIDE), drawn if options.refine else drawn | {"matrix": blurred_cosines(rng)}
+        ),
         (random_crops(rng, training, SIDE, 4) for _ in itertools.count()),
         fewest=round(RATIOS[0] * SIDE**2),
         steps=options.steps,
