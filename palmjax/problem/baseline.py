@@ -32,7 +32,8 @@ def without_baseline(posed: Harmonised) -> tuple[Array, Split, Array | None]:
     fixed = lax.stop_gradient(penalties)
     helps = lax.cond(
         (share < _DOMINANT) & (share > 100 * eps),
-        lambda: norm([D.apply(ones) for D in fixed]) == 0,
+        # These ones depend on the data, or XLA would work out their differences while it compiles.
+        lambda: norm([D.apply(jnp.sign(share) * ones) for D in fixed]) == 0,
         lambda: False,
     )
     c = jnp.where(helps, c, 0)

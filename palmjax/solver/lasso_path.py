@@ -19,7 +19,7 @@ from palmjax.problem.units import Point
 from palmjax.solver.minimise import minimise
 from palmjax.solver.settings import Settings
 from palmjax.solver.solution import Solution, Status
-from palmjax.solver.working_set import WorkingSet, set_sizes
+from palmjax.solver.working_set import WorkingSet, minimise_quickly, set_sizes
 
 _GROUP = 10  # More would share the products better, but start further from their answers.
 
@@ -32,7 +32,7 @@ def _together(
 
 
 def path_by_working_sets(problem: InverseProblem, mus: Array, settings: Settings) -> Solution:
-    """From the largest μ down: on each size of set for as long as it certifies, then on the whole matrix."""
+    """From the largest μ down: in groups for as long as they certify, and then one by one."""
     order, real = np.argsort(-np.asarray(mus)), working_dtype((problem.A, problem.b))
     values, dtype = np.asarray(mus)[order], jnp.result_type(real, problem.b, problem.A.dense)
     x, y = (jnp.asarray(np.zeros(shape, dtype)) for shape in (problem.A.in_shape, problem.b.shape))
@@ -51,7 +51,7 @@ def path_by_working_sets(problem: InverseProblem, mus: Array, settings: Settings
         start = start._replace(beta=no_beta)  # It was in the units of other columns.
 
     for mu in values[len(solutions) :]:
-        solutions.append(jax.device_get(minimise(problem._replace(mu=mu), settings, start)))
+        solutions.append(minimise_quickly(problem._replace(mu=jnp.asarray(mu)), settings, start))
         start = solutions[-1].point if np.isfinite(solutions[-1].gap) else start
     in_order = (solutions[rank] for rank in np.argsort(order))
     return jax.tree.map(lambda *fields: jnp.asarray(np.stack(fields)), *in_order)
