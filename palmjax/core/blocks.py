@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from palmjax.core.dtypes import Tree
 from palmjax.core.pytree import Pytree
-from palmjax.core.types import PyTree, Scalar
+from palmjax.core.types import Flag, PyTree, Scalar
 
 
 class Blocks(Pytree):
@@ -109,7 +109,7 @@ def materialise(x: Array) -> Array:
     return lax.dynamic_update_slice(x, x[(slice(1),) * x.ndim], (0,) * x.ndim)
 
 
-def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
     """One of two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

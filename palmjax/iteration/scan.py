@@ -33,7 +33,7 @@ def scan(
     """One step for each entry of the schedules of β, τ and γ, keeping what ``observe`` makes of each."""
 
     def advance(carry: tuple[Iterate, Array], parameters: dict[str, Array]) -> tuple[PyTree, PyTree]:
-        iterate, (r, _) = step(problem, carry[0], **parameters)
+        iterate, (r, *_) = step(problem, carry[0], **parameters)
         return (iterate, r[0]), observe(iterate, r[0])
 
     (last, r), history = lax.scan(advance, (start, jnp.zeros_like(problem.b[0])), schedules)

@@ -27,16 +27,16 @@ class Iterate(NamedTuple):
     y: Blocks
 
 
-class Byproducts(NamedTuple):
-    """What a step computes on the way: the residual, and the gradient that ``x`` descends."""
+class Move(NamedTuple):
+    """The first two updates: the residual, the gradient that ``x`` descends, and the new ``x`` and ``Ax``."""
 
     r: Blocks
     g: Array
+    x: Array
+    Ax: Blocks
 
 
-def step(
-    problem: Problem, iterate: Iterate, beta: Scalar, tau: Scalar, gamma: Scalar
-) -> tuple[Iterate, Byproducts]:
+def move(problem: Problem, iterate: Iterate, beta: Scalar, tau: Scalar) -> Move:
     A, b, fit, prior = problem
     x, Ax, y = iterate
 
@@ -45,7 +45,16 @@ def step(
     g = A.adjoint(Ax + r - b - y / beta)
     x = prior.prox(x - tau * g, tau / beta)
 
-    Ax = A.apply(x)
-    y = y - gamma * beta * (Ax + r - b)
+    return Move(r, g, x, A.apply(x))
 
-    return Iterate(x, Ax, y), Byproducts(r, g)
+
+def complete(problem: Problem, y: Blocks, moved: Move, beta: Scalar, gamma: Scalar) -> Iterate:
+    """The third update, that of the multiplier."""
+    return Iterate(moved.x, moved.Ax, y - gamma * beta * (moved.Ax + moved.r - problem.b))
+
+
+def step(
+    problem: Problem, iterate: Iterate, beta: Scalar, tau: Scalar, gamma: Scalar
+) -> tuple[Iterate, Move]:
+    moved = move(problem, iterate, beta, tau)
+    return complete(problem, iterate.y, moved, beta, gamma), moved

@@ -42,18 +42,11 @@ class Epoch(NamedTuple):
     last_residual: Array
 
 
-def mix(
-    z: Carried,
-    Tz: Carried,
-    anchor: Carried,
-    steps: Array,
-    opening: Array | bool = False,
-    relaxation: float = 2,
-) -> Carried:
-    """The next point, ``steps`` into an epoch. The opening has its own ``relaxation``, and no anchor."""
+def mix(z: Carried, Tz: Carried, anchor: Carried, steps: Array, opening: Array, relaxation: float) -> Carried:
+    """The point after so many ``steps`` of an epoch. The opening has its own ``relaxation``, and no pull."""
     real = z.x.real.dtype
     # A gentler start than Halpern's 1/2 suits short epochs.
-    pull = jnp.where(opening, 0, 1 / (steps + 10).astype(real))
+    pull = jnp.where(steps == 0, 1, jnp.where(opening, 0, 1 / (steps + 9).astype(real)))
     new = (1 - pull) * jnp.where(opening, relaxation, 2).astype(real)
     return jax.tree.map(lambda z, Tz, z0: (1 - pull - new) * z + new * Tz + pull * z0, z, Tz, anchor)
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from palmjax.core.blocks import Blocks, dot, norm, safe_divide
 from palmjax.core.types import PyTree, Scalar
 from palmjax.iteration.problem import Problem
-from palmjax.iteration.step import Byproducts, Iterate
+from palmjax.iteration.step import Iterate, Move
 from palmjax.prox.terms import CLOSED_FORM, Term
 
 
@@ -44,16 +44,17 @@ class Certificate(NamedTuple):
         return jnp.maximum(self.gap, self.violation)
 
 
-def gather_evidence(
-    problem: Problem, old: Iterate, new: Iterate, byproducts: Byproducts, beta: Array, tau: Array
-) -> Evidence:
-    """What the step from ``old`` to ``new`` shows."""
-    b, (r, g) = problem.b, byproducts
-    u = old.y - beta * (old.Ax + r - b)
-    size = jnp.maximum(norm(new.x), norm(b[0]))
-    residual, dual_error = b - new.Ax, beta / tau * norm(new.x - old.x)
+def dual_point(problem: Problem, old: Iterate, moved: Move, beta: Array) -> Blocks:
+    return old.y - beta * (old.Ax + moved.r - problem.b)
+
+
+def gather_evidence(problem: Problem, old: Iterate, moved: Move, beta: Array, tau: Array) -> Evidence:
+    """What the move from ``old`` shows."""
+    b, (r, g, x, Ax), u = problem.b, moved, dual_point(problem, old, moved, beta)
+    size = jnp.maximum(norm(x), norm(b[0]))
+    residual, dual_error = b - Ax, beta / tau * norm(x - old.x)
     lag_error = beta * problem.misfit.lag_error(r[0], residual[0])
-    return Evidence(new.x, residual, r, u, -beta * g, dual_error, lag_error, size)
+    return Evidence(x, residual, r, u, -beta * g, dual_error, lag_error, size)
 
 
 def _has_closed_form(f: Term) -> bool:

@@ -8,13 +8,12 @@ from jax import Array, lax
 from palmjax.core.blocks import Blocks, dot, norm, safe_divide, select, zeros_like
 from palmjax.core.types import Flag
 from palmjax.iteration.problem import Problem
-from palmjax.iteration.step import Iterate, step
+from palmjax.iteration.step import Iterate, Move
 from palmjax.problem.assembly import PENALTY_SHARE
 from palmjax.problem.units import Point
 from palmjax.prox.terms import CLOSED_FORM
 from palmjax.solver.acceleration import (
     OPENING,
-    Carried,
     Epoch,
     follow_curvature,
     is_due,
@@ -23,7 +22,8 @@ from palmjax.solver.acceleration import (
     rebalance,
 )
 from palmjax.solver.batching import least_of_batch
-from palmjax.solver.certificate import Certificate, certify, gather_evidence
+from palmjax.solver.certificate import Certificate, certify, dual_point, gather_evidence
+from palmjax.solver.pending import Pending, pack, unpack
 from palmjax.solver.settings import Settings
 from palmjax.solver.solution import MISSING, Status
 from palmjax.solver.watching import tell
@@ -31,15 +31,12 @@ from palmjax.solver.watching import tell
 _RUNNING = -1
 
 
-class Run(NamedTuple):
-    """The state of the loop. ``point`` holds the last ``x`` and multipliers that were certified."""
-
-    z: Carried
+class _State(NamedTuple):
+    last: Pending
     epoch: Epoch
     beta: Array
     tau: Array
     safe_tau: Array
-    point: tuple[Array, Blocks]
     certificate: Certificate
     status: Array
     iterations: Array
@@ -48,31 +45,32 @@ class Run(NamedTuple):
     history: Array | None
 
 
-def _unpack(problem: Problem, z: Carried) -> tuple[Problem, Iterate]:
-    """The arguments of the step."""
-    problem = problem if z.r is None else problem.with_misfit(problem.misfit.after(z.r))
-    return problem, Iterate(z.x, problem.A.recall(z.x, z.Ax), z.y)
+class Run(NamedTuple):
+    """How the loop ended. ``point`` holds the ``x`` and the multipliers that the certificate is about."""
+
+    point: tuple[Array, Blocks]
+    beta: Array
+    certificate: Certificate
+    status: Array
+    iterations: Array
+    history: Array | None
 
 
-def _pack(problem: Problem, iterate: Iterate, r: Array) -> Carried:
-    return Carried(iterate.x, problem.A.forget(iterate.Ax), iterate.y, r if problem.misfit.lags else None)
-
-
-def _take_steps(problem: Problem, run: Run, count: Array) -> tuple[Carried, Array]:
-    """``count`` accelerated steps, and the next ``τ``."""
+def _take_steps(problem: Problem, run: _State, count: Array) -> tuple[Pending, Array]:
+    """The last of ``count`` accelerated steps, and its ``τ``."""
     A, (anchor, steps, *_), opening = problem.A, run.epoch, run.iterations < OPENING
     # A τ that follows the curvature leaves less room to over-relax.
     relaxation = 1.8 if A.penalties else 1.3
 
-    def accelerate(taken: Array, carry: tuple[Carried, Array]) -> tuple[Carried, Array]:
-        z, tau = carry
-        new, (r, _) = step(*_unpack(problem, z), run.beta, tau, 1.0)
-        Tz = _pack(problem, new, r[0])
+    def accelerate(taken: Array, carry: tuple[Pending, Array]) -> tuple[Pending, Array]:
+        last, tau = carry
+        Tz = last.end(problem)
         if not A.penalties:  # with them, x is not sparse, and meets the full curvature
-            tau = jnp.where(opening, follow_curvature(z, Tz, tau, run.safe_tau), tau)
-        return mix(z, Tz, anchor, steps + taken, opening, relaxation), tau
+            tau = jnp.where(opening & (taken > 0), follow_curvature(last.z, Tz, tau, run.safe_tau), tau)
+        z = mix(last.z, Tz, anchor, steps + taken, opening, relaxation)
+        return Pending.taken(problem, z, run.beta, tau), tau
 
-    return lax.fori_loop(jnp.int32(0), count, accelerate, (run.z, run.tau))
+    return lax.fori_loop(jnp.int32(0), count, accelerate, (run.last, run.tau))
 
 
 def _first_status(ends: dict[Status, Array | bool]) -> Array:
@@ -82,28 +80,29 @@ def _first_status(ends: dict[Status, Array | bool]) -> Array:
     return status
 
 
-def _advance(problem: Problem, run: Run, settings: Settings) -> Run:
+def _advance(problem: Problem, run: _State, settings: Settings) -> _State:
     """Take a chunk of steps, certify the last, and restart if it is time."""
     beta = run.beta
     # The items of a batch that still run have all taken the same steps, and so have the fewest left.
     chunk = least_of_batch(jnp.minimum(settings.max_iter - run.iterations, settings.every).astype(jnp.int32))
     eps, iterations = jnp.finfo(beta.dtype).eps, run.iterations + chunk
-    z, tau = _take_steps(problem, run, chunk - 1)
-    problem, old = _unpack(problem, z)
-    new, byproducts = step(problem, old, beta, tau, 1.0)
-    evidence = gather_evidence(problem, old, new, byproducts, beta, tau)
-    certificate = certify(problem, evidence, jnp.asarray(settings.tol))
+    last, tau = _take_steps(problem, run, chunk)
+    z, Tz = last.z, last.end(problem)
+    (problem, old), new = unpack(problem, z), last.recalled(problem)
+    certificate = certify(problem, gather_evidence(problem, old, new, beta, tau), jnp.asarray(settings.tol))
     if settings.is_watched:
         tell(iterations, certificate.error, settings.max_iter, settings.tol)
 
     def size(primal: Array, y: Blocks) -> Array:
         return jnp.sqrt(beta / tau * primal**2 + dot(y, y) / beta)
 
-    Tz = _pack(problem, new, byproducts.r[0])
-    residual = size(primal_distance(problem.misfit, z, Tz, tau), new.y - old.y)
-    only_rounding = residual <= 30 * eps * size(norm(new.x), new.y)
-    # The multiplier's rounding error grows with β. If that is what holds the gap open, a lower β closes it.
-    too_stiff = only_rounding & (certificate.gap > 10 * certificate.violation) & (beta > 2)
+    residual = size(primal_distance(problem.misfit, z, Tz, tau), Tz.y - z.y)
+    rounding = eps * size(norm(Tz.x), Tz.y)
+    only_rounding = residual <= 30 * rounding
+    # The multiplier's rounding error grows with β, and balancing would take it for a reason to raise β more.
+    # If that is what holds the gap open, a lower β closes it.
+    is_noisy = (residual <= 300 * rounding) & (certificate.gap > 10 * certificate.violation)
+    too_stiff = is_noisy & (only_rounding | (iterations - run.best_at > 300)) & (beta > 2)
     # An estimated norm may be too small. A step that shows it shortens τ.
     stretch = (
         run.safe_tau * safe_divide(norm(new.Ax - old.Ax), norm(new.x - old.x) + 100 * eps * norm(new.x)) ** 2
@@ -131,16 +130,16 @@ def _advance(problem: Problem, run: Run, settings: Settings) -> Run:
     next_tau = jnp.where((iterations < OPENING) & (stretch <= 1), tau, safe_tau)
     balanced = rebalance(problem.misfit, epoch.anchor, Tz, beta, tau, iterations) * next_tau / tau
     balanced = jnp.where(burst, jnp.maximum(balanced, 10 * beta), balanced)
+    balanced = jnp.where(is_noisy, jnp.minimum(balanced, beta), balanced)
     entry = jnp.stack([iterations.astype(beta.dtype), certificate.gap, certificate.violation])
-    return Run(
-        z=select(restart, Tz, mix(z, Tz, epoch.anchor, epoch.steps - 1)),
+    return _State(
+        last=last,
         epoch=select(
             restart, Epoch(Tz, jnp.int32(0), residual, residual), epoch._replace(last_residual=residual)
         ),
         beta=jnp.where(too_stiff, beta / 2, jnp.where(restart, balanced, beta)),
         tau=next_tau,
         safe_tau=safe_tau,
-        point=(new.x, evidence.u),
         certificate=certificate,
         status=status,
         iterations=iterations,
@@ -155,7 +154,8 @@ def _zero_is_optimal(problem: Problem) -> tuple[Flag, Blocks]:
     (A, b, _, prior), misfit = problem, problem.misfit
     if A.penalties or not (misfit.knows("subgradient") and all(map(prior.knows, CLOSED_FORM))):
         return False, zeros_like(b)
-    u = Blocks(misfit.subgradient(b[0]))
+    # It must depend on the data: in JAX 0.12, an FFT of a constant may get a layout that the CPU refuses.
+    u = Blocks(misfit.subgradient(b[0]) + 0 * b[0])
     Au, eps = A.adjoint(u), jnp.finfo(b[0].dtype).eps
     at_zero = norm(prior.prox(jnp.zeros_like(Au), 1.0)) == 0
     tight = prior.conjugate(Au) + prior.value(jnp.zeros_like(Au)) <= 0
@@ -170,22 +170,22 @@ def drive(problem: Problem, x_dtype: jnp.dtype, settings: Settings, start: Point
     zero, infinity, count = jnp.zeros((), real), jnp.full((), jnp.inf, real), jnp.int32(0)
     (x, Ax), y, r = problem.start_at(None, x_dtype), zeros_like(b), jnp.zeros_like(b[0])
     done, u = _zero_is_optimal(problem)
-    point, beta = (x, u), safe_divide(2, jnp.abs(b[0]).mean(), 1).astype(real)
+    beta = safe_divide(2, jnp.abs(b[0]).mean(), 1).astype(real)
     if start is not None:
         (x, Ax), y = problem.start_at(start.x, x_dtype), start.multipliers or y
         r = jnp.where(
             start.beta > 0, b[0] - Ax[0], 0
         )  # only a solution's residual is a better guess than zero
         beta = jnp.where(start.beta > 0, jnp.clip(start.beta, beta, 1000 * beta), beta)  # too low is costly
-    z = _pack(problem, Iterate(x, Ax, y), r)
+    z = pack(problem, Iterate(x, Ax, y), r)
     tau = jnp.asarray(0.99 / (1 + PENALTY_SHARE * bool(A.penalties)), real)
-    run = Run(
-        z=z,
+    # An epoch begins at its anchor, whatever the step before it was.
+    run = _State(
+        last=zeros_like(Pending(z, Move(b, z.x, z.x, z.Ax), beta)),
         epoch=Epoch(z, count, infinity, infinity),
         beta=beta,
         tau=tau,
         safe_tau=tau,
-        point=point,
         certificate=Certificate(zero, zero, jnp.asarray(False)),
         status=jnp.where(
             done & ~jnp.asarray(settings.wrong_adjoint), Status.CONVERGED.value, _RUNNING
@@ -195,6 +195,9 @@ def drive(problem: Problem, x_dtype: jnp.dtype, settings: Settings, start: Point
         best_at=count,
         history=jnp.full((settings.recorded, 3), MISSING, real) if settings.recorded else None,
     )
-    return lax.while_loop(
+    run = lax.while_loop(
         lambda run: run.status == _RUNNING, lambda run: _advance(problem, run, settings), run
     )
+    z, moved, last_beta = run.last
+    u = select(done, u, dual_point(*unpack(problem, z), moved, last_beta))
+    return Run((moved.x, u), run.beta, run.certificate, run.status, run.iterations, run.history)

@@ -103,7 +103,7 @@ def _layer(
 
     squared_norm = 1 + PENALTY_SHARE * bool(A.penalties)
     beta = values["beta"] / unit
-    new, (r, g) = step(problem, iterate, beta, tau / squared_norm, gamma)
+    new, (r, g, *_) = step(problem, iterate, beta, tau / squared_norm, gamma)
     if metric is not None and response is not None:
         variance = metric.noise_variance(
             (iterate.Ax + r - b - iterate.y / beta)[0], g / response.gain, response

@@ -63,6 +63,13 @@ def test_very_unequal_rows_or_columns(axis, dtype, rng):
     assert pj.solve(A, b).objective == pytest.approx(basis_pursuit(A, b), rel=1e-3)
 
 
+def test_rounding_error_does_not_drive_the_penalty_up_until_the_solver_stalls():
+    for seed in range(40):
+        A, x, _ = sparse_problem(np.random.default_rng(seed))
+        A = np.float32(A * np.logspace(-3, 3, A.shape[1]))
+        assert pj.solve(A, np.float32(A @ x), tol=3e-4).converged
+
+
 @pytest.mark.parametrize("case", ["no data", "large mu", "critical mu", "large delta", "critical delta"])
 def test_zero_solutions_are_exact_with_finite_gradients(case, rng):
     A, _, b = sparse_problem(rng)
@@ -306,3 +313,10 @@ def test_the_iteration_limit_is_met_exactly(limit, rng):
     batch = jax.vmap(solve)(np.stack([0 * b, b]))
     assert batch.iterations.tolist() == [0, limit]
     np.testing.assert_allclose(batch.x[1], alone.x, atol=1e-9)
+
+
+@pytest.mark.parametrize("transform", [pj.ops.FFT, pj.ops.DCT])
+@pytest.mark.parametrize(("shape", "axes"), [((8, 8), 0), ((66, 66), 0), ((66, 3, 66), (0, 2))])
+def test_transforms_over_leading_axes_run_inside_the_loop(transform, shape, axes, rng):
+    A, x = transform(shape, axes), rng.standard_normal(shape)
+    assert relative_error(pj.solve(A, A @ x).x, x) < 1e-3
