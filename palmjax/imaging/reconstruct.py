@@ -104,8 +104,7 @@ def _recover(
         )
         spiky = jnp.asarray(False)
     elif by_pilot:
-        solution, pilot = solve_by_pilot(problem, white, settings)
-        spiky = is_spiky(pilot, white)
+        solution, spiky = solve_by_pilot(problem, white, settings, lambda pilot: is_spiky(pilot, white))
     else:
         solution = minimise(problem, settings, search=search)
         spiky = is_spiky(solution.x, white)

@@ -60,6 +60,5 @@ def without_spikes(
     def revise(x: Array) -> Array:
         return 3 / (1 + safe_divide(jnp.abs(spikes.apply(x)), 0.1 * white))
 
-    solutions = in_rounds(solve, revise, jnp.full(shape, 1.7, white.dtype), _SPIKE_ROUNDS)
-    last = jax.tree.map(lambda field: field[-1], solutions)
-    return last.replace(x=last.x[0], iterations=solutions.iterations.sum())
+    last, _ = in_rounds(solve, revise, jnp.full(shape, 1.7, white.dtype), _SPIKE_ROUNDS)
+    return last.replace(x=last.x[0])

@@ -104,5 +104,4 @@ def _reweighted(problem: InverseProblem, settings: Settings, epsilon: Array, *, 
         return problem.prior.reweighted(x, lambda sizes: 1 / (1 + safe_divide(sizes, epsilon * sizes.max())))
 
     first = revise(origin(jax.eval_shape(minimise, problem, settings)).x)
-    solutions = in_rounds(solve, revise, first, rounds + 1)
-    return jax.tree.map(lambda field: field[-1], solutions).replace(iterations=solutions.iterations.sum())
+    return in_rounds(solve, revise, first, rounds + 1)[0]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from palmjax.core.blocks import Blocks, scaled_norm
+from palmjax.core.blocks import Blocks, scaled_norm, zeros_like
 from palmjax.core.compiling import compiled, standard_promotion
 from palmjax.core.types import PyTree
 from palmjax.iteration.problem import Problem
@@ -32,7 +32,8 @@ class Outcome(NamedTuple):
 
 
 Search = Callable[[Harmonised, Settings, Point | None], Outcome]
-"""A way to the solution. It is never differentiated. One that chooses μ gives it among the fields."""
+"""A way to the solution. It is never differentiated. One that chooses μ gives it among the fields. One that
+serves only concrete problems may also give ``Ax`` there, which spares a product."""
 
 
 def _usable(start: Point, like: Point) -> Point:
@@ -99,7 +100,7 @@ def minimise(
     settings = settings.replace(tol=jnp.asarray(settings.tol, posed.b.real.dtype))
     (x, multipliers), fields = _optimum(search, posed, settings, start)
     fields = {"mu": posed.mu} | fields
-    Ax = posed.A.apply(x)
+    Ax = fields.pop("Ax") if "Ax" in fields else posed.A.apply(x)
     objective = posed.replace(mu=fields["mu"]).objective(x, Ax)
     return Solution(
         x=x, objective=objective, residual=scaled_norm(posed.b - Ax), multipliers=multipliers, **fields
@@ -111,16 +112,24 @@ def in_rounds(
     revise: Callable[[Array], PyTree],
     first: PyTree,
     rounds: int,
-) -> Solution:
-    """Solve, revise the parameters from the result, and go on. The solver is compiled only once."""
+    observe: Callable[[Solution], PyTree] = lambda _: None,
+) -> tuple[Solution, PyTree]:
+    """Solve, revise the parameters from the result, and go on. The solver is compiled only once.
 
-    def advance(carry: tuple[PyTree, Point], _: None) -> tuple[tuple[PyTree, Point], Solution]:
-        solution = solve(*carry)
-        return (revise(solution.x), solution.point), solution
+    It gives the last solution, with the iterations of all, and what ``observe`` made of each.
+    """
 
-    return lax.scan(advance, (first, origin(jax.eval_shape(solve, first, None))), length=rounds)[1]
+    def advance(carry: tuple[PyTree, Solution], _: None) -> tuple[tuple[PyTree, Solution], PyTree]:
+        parameters, last = carry
+        solution = solve(parameters, last.point)
+        solution = solution.replace(iterations=last.iterations + solution.iterations)
+        return (revise(solution.x), solution), observe(solution)
+
+    nothing = zeros_like(jax.eval_shape(solve, first, None))
+    (_, last), observed = lax.scan(advance, (first, nothing), length=rounds)
+    return last, observed
 
 
 def origin(solution: Solution) -> Point:
     """A start of zeros, shaped like the point of a solution that is known only by its shapes."""
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), solution.point)
+    return zeros_like(solution.point)

@@ -10,6 +10,7 @@ spectra: noise is white, whereas texture fades towards fine scales. So the rule 
 which is proportional to the scale of the image. It assumes orthonormal rows.
 """
 
+from collections.abc import Callable
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -111,26 +112,30 @@ def judge_pilot(problem: InverseProblem, pilot: Array) -> PilotStatistics:
     return pilot_statistics(pilot, (b - A.apply(pilot)).ravel()[held_out(b.size)], A.shape[0] / A.shape[1])
 
 
-def solve_by_pilot(problem: InverseProblem, white: Array, settings: Settings) -> tuple[Solution, Array]:
-    """The solution at the rule's μ, which derivatives hold fixed, and the pilot."""
+def solve_by_pilot(
+    problem: InverseProblem, white: Array, settings: Settings, inspect: Callable[[Array], PyTree]
+) -> tuple[Solution, PyTree]:
+    """The solution at the rule's μ, which derivatives hold fixed, and what ``inspect`` makes of the pilot."""
     fixed, first = lax.stop_gradient(problem), pilot_problem(problem, white)
 
     def solve(parameters: PyTree, start: Point | None) -> Solution:
         fit, mu, limits = parameters
-        solution = minimise(problem._replace(fit=fit, mu=mu), limits, start)
-        return solution.replace(holdout=judge_pilot(fixed, lax.stop_gradient(solution.x)).error)
+        return minimise(problem._replace(fit=fit, mu=mu), limits, start)
 
     def revise(pilot: Array) -> PyTree:
         mu = best_mu(judge_pilot(fixed, lax.stop_gradient(pilot))) - _IDLE_MU * white
         return Squares(jnp.ones(problem.b.shape, white.dtype)), jnp.maximum(mu, least_mu(white)), settings
 
     tol, max_iter = jnp.full_like(settings.tol, PILOT_TOLERANCE), jnp.minimum(settings.max_iter, PILOT_STEPS)
-    solutions = in_rounds(
-        solve, revise, (first.fit, first.mu, settings.replace(tol=tol, max_iter=max_iter)), 2
+    last, observed = in_rounds(
+        solve,
+        revise,
+        (first.fit, first.mu, settings.replace(tol=tol, max_iter=max_iter)),
+        2,
+        lambda each: (judge_pilot(fixed, lax.stop_gradient(each.x)).error, inspect(each.x)),
     )
-    pilot, last = (jax.tree.map(itemgetter(index), solutions) for index in range(2))
+    error, findings = jax.tree.map(itemgetter(0), observed)
     return last.replace(
-        iterations=solutions.iterations.sum(),
-        holdout=safe_divide(pilot.holdout, root_mean_square(fixed.b - fixed.b.mean())),
-        noise=jnp.sqrt(pilot.holdout) * jnp.sqrt(lax.stop_gradient(last.residual) / fixed.b.size**0.5),
-    ), pilot.x
+        holdout=safe_divide(error, root_mean_square(fixed.b - fixed.b.mean())),
+        noise=jnp.sqrt(error) * jnp.sqrt(lax.stop_gradient(last.residual) / fixed.b.size**0.5),
+    ), findings

@@ -37,7 +37,7 @@ from palmjax.unrolled.network import Unrolled
 FindReference = Callable[[Path], Path | None]
 
 _SCORES = ("psnr", "rmse", "ssim")
-_WORKING_BYTES_PER_SAMPLE = 128
+_WORKING_BYTES_PER_SAMPLE = 104
 
 
 @dataclass(frozen=True)
