@@ -26,6 +26,7 @@ def main() -> NoReturn:
         sys.stdout.flush()
     except OSError:  # Python would try again on its way out, and complain at length.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    gc.freeze()  # Python would search all those objects for garbage several times on its way out.
     sys.exit(status)
 
 

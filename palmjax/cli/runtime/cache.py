@@ -7,18 +7,22 @@ from contextlib import suppress
 from pathlib import Path
 
 
-def use_compilation_cache() -> None:
-    """Keep every compilation, however quick, in the user's cache. JAX's own setting of a folder wins."""
+def use_compilation_cache() -> Path | None:
+    """Keep every compilation, however quick, in the user's cache, and give its folder if it is in use.
+
+    JAX's own setting of a folder wins.
+    """
     import jax
 
     try:
         folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or user_cache() / "palmjax")
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # It holds code, so it is private.
     except (OSError, RuntimeError):  # No home, or a read-only one: the cache only saves time.
-        return
+        return None
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
+    return folder if jax.config.values["jax_enable_compilation_cache"] else None
 
 
 def heal_cache(warning: str) -> None:
