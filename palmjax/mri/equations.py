@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from palmjax.core.checks import is_concrete
 from palmjax.core.types import Shape
 from palmjax.mri.scan import Scan
 from palmjax.ops.algebra.pointwise import Diagonal
@@ -12,13 +14,21 @@ from palmjax.ops.algebra.tight import Tight
 from palmjax.ops.algebra.unitary import Reshape
 from palmjax.ops.base import Operator
 from palmjax.ops.physics.coils import Readouts, Sensitivities, uncentre
-from palmjax.ops.transforms.fourier import FFT
+from palmjax.ops.transforms.fourier import FFT, fft
 
 
 def image_shape(scan: Scan) -> Shape:
     """That of the unknown as a prior sees it: with axes of frames and of sets only if it has several."""
     counts = len(scan.kspace), 1 if scan.maps is None else scan.maps.shape[1]
     return (*(n for n in counts if n > 1), *scan.grid)
+
+
+def readout_axes(scan: Scan) -> Shape:
+    """The axes, counted from the last, along which a concrete Cartesian mask takes whole lines."""
+    if scan.points is not None or not is_concrete(scan.mask):
+        return ()
+    mask = np.asarray(scan.mask)
+    return tuple(axis for axis in range(-len(scan.grid), 0) if (mask == mask.take([0], axis)).all())
 
 
 class Equations(NamedTuple):
@@ -30,14 +40,21 @@ class Equations(NamedTuple):
     density: Array | None
 
     @classmethod
-    def of(cls, scan: Scan) -> "Equations":
+    def of(cls, scan: Scan, readout: Shape = ()) -> "Equations":
+        """Along the `readout_axes`, the samples are transformed back to the image.
+
+        No residual changes its length, and every step is spared the FFTs along those axes.
+        """
         maps = jnp.ones((1, 1, 1, *scan.grid), scan.kspace.dtype) if scan.maps is None else scan.maps
         if scan.points is not None:
             readouts = Readouts(scan.points, scan.mask, scan.kspace.shape[1], scan.grid)
             return cls(readouts, maps, scan.kspace, readouts.density)
         shape, axes = scan.kspace.shape, tuple(range(-len(scan.grid), 0))
-        sampling = Diagonal(jnp.fft.ifftshift(scan.mask, axes)[:, None], shape) @ FFT(shape, axes)
-        return cls(sampling, maps, uncentre(scan.kspace.reshape(-1, *scan.grid)).reshape(shape), None)
+        sampling: Operator = Diagonal(jnp.fft.ifftshift(scan.mask, axes)[:, None], shape)
+        if encoded := tuple(axis for axis in axes if axis not in readout):
+            sampling = sampling @ FFT(shape, encoded)
+        b = uncentre(scan.kspace.reshape(-1, *scan.grid)).reshape(shape)
+        return cls(sampling, maps, fft(b, readout, inverse=True), None)
 
     def operator(self, shape: Shape, phase: Array | None = None) -> Operator:
         """``A``, for an unknown of this shape that lacks the given ``phase``."""

@@ -14,7 +14,7 @@ from jax import Array, lax
 from palmjax.core.blocks import safe_divide, squared
 from palmjax.core.checks import array_namespace, is_concrete
 from palmjax.core.compiling import compiled
-from palmjax.core.types import AnyArray, Flag
+from palmjax.core.types import AnyArray, Flag, Shape
 from palmjax.mri.equations import Equations, image_shape
 from palmjax.mri.phase import smooth_phase
 from palmjax.mri.priors import named_prior
@@ -68,7 +68,7 @@ def inverse_fft(scan: Scan, *, nonneg: bool) -> Array:
     )
 
 
-@compiled("name", "nonneg", "max_iter", "code")
+@compiled("name", "nonneg", "max_iter", "readout", "code")
 def by_solver(
     scan: Scan,
     own: Prior | None,
@@ -78,6 +78,7 @@ def by_solver(
     name: str,
     nonneg: bool,
     max_iter: int,
+    readout: Shape,
     code: Hashable,
 ) -> Result:
     """Minimise the named prior of the image less its smooth phase, or one's ``own`` of the image itself."""
@@ -90,8 +91,10 @@ def by_solver(
         prior = Domain(seen.reshape(shape), nonneg) + prior
     if mu is None:
         mu = choose_mu(scan.kspace, scan.mask, scan.radius(), zero_filled, equations.density)
-    A = equations.operator(shape, phase)
-    solution = solve(A, equations.b, mu=mu, prior=prior, tol=tol, max_iter=max_iter)
+    equations = Equations.of(scan, readout)
+    solution = solve(
+        equations.operator(shape, phase), equations.b, mu=mu, prior=prior, tol=tol, max_iter=max_iter
+    )
     image = solution.x.reshape(seen.shape) * (1 if phase is None or nonneg else phase)
     return Result(jnp.where(seen, image, 0), mu, solution.iterations, solution.gap, solution.status)
 

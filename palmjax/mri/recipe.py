@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from palmjax.core.checks import as_count, as_scalar, is_concrete
+from palmjax.core.checks import array_namespace, as_count, as_scalar, is_concrete
 from palmjax.core.types import Numbers
 from palmjax.files.models.networks import shipped_model
 from palmjax.fits.constraints import Exact
 from palmjax.fits.squares import Squares
-from palmjax.mri.equations import image_shape
+from palmjax.mri.equations import image_shape, readout_axes
 from palmjax.mri.layout import Layout
 from palmjax.mri.maps import with_maps
 from palmjax.mri.methods import Result, by_network, by_solver, inverse_fft, is_complete
@@ -120,7 +120,8 @@ class Recipe(NamedTuple):
     def _is_plain(self, scan: Scan) -> Any:
         if self.mu is not None or scan.points is not None:
             return np.False_
-        return is_complete(scan.mask) | ~scan.mask.any()
+        mask = array_namespace(scan.mask).asarray(scan.mask)
+        return is_complete(mask) | ~mask.any()
 
     def _series(self, scan: Scan) -> Result:
         plain, nonneg = self._is_plain(scan), self.nonneg
@@ -135,7 +136,15 @@ class Recipe(NamedTuple):
             )
             name = self.name(len(scan.kspace))
             result = by_solver(
-                scan, own, self.mu, self.tol, name=name, nonneg=nonneg, max_iter=self.max_iter, code=code
+                scan,
+                own,
+                self.mu,
+                self.tol,
+                name=name,
+                nonneg=nonneg,
+                max_iter=self.max_iter,
+                readout=readout_axes(scan),
+                code=code,
             )
         if is_concrete(plain):
             return result

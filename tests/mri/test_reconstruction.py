@@ -47,6 +47,21 @@ def test_noise_level_sees_through_padding_and_spikes():
     assert float(noise_level(kspace, mask)) == pytest.approx(0.3, rel=0.08)
 
 
+@pytest.mark.parametrize(
+    ("shape", "whole"), [(SHAPE, (0,)), (SHAPE, (1,)), (SHAPE, (0, 1)), ((9, 12, 10), (1,))]
+)
+def test_whole_lines_give_the_image_of_the_plain_equations(shape, whole, rng):
+    axes, maps = tuple(range(-len(shape), 0)), coils(shape=shape).astype(np.complex64)
+    mask = np.broadcast_to(
+        rng.random([1 if axis in whole else n for axis, n in enumerate(shape)]) < 0.5, shape
+    )
+    mask = mask | (len(whole) == len(shape))
+    kspace = scan(maps * phantom(shape) * phase(shape), mask, 0.02, axes)
+    options = {"prior": pj.TV(), "mu": 0.02, "tol": 1e-4}
+    image = pj.mri.reconstruct(kspace, maps, mask=mask, axes="c" + "zyx"[-len(shape) :], **options)
+    assert relative_error(image, pj.solve(pj.mri.operator(mask, maps), kspace, **options).x) < 2e-3
+
+
 def test_partial_fourier_lines():
     mask = pj.mri.mask(SHAPE, 0.6, "lines") & (np.arange(36)[:, None] > 10)
     kspace = scan(MAPS * IMAGE, mask, 0.01)
