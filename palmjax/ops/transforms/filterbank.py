@@ -18,7 +18,7 @@ Filters = np.ndarray
 """The low-pass and high-pass taps, of shape ``(2, length)``, with an even length."""
 
 _LONGEST_DENSE = 64
-_MOST_TAPS = 16  # for sums of shifted copies
+_MOST_TAPS, _MOST_TAPS_IF_ONE_LINE = 16, 10  # for sums of shifted copies
 _STRIDES = (16, 18, 15, 20, 14, 12, 24, 10, 25, 8, 32)  # coefficients per band and window, best first
 
 
@@ -57,7 +57,8 @@ def _wrap(x: Array, halo: int) -> Array:
 
 
 def _suits_sums(filters: Filters, x: Array) -> bool:
-    return x.shape[1] > _LONGEST_DENSE and filters.shape[1] <= _MOST_TAPS
+    most = _MOST_TAPS if x.size > x.shape[1] else _MOST_TAPS_IF_ONE_LINE
+    return x.shape[1] > _LONGEST_DENSE and filters.shape[1] <= most
 
 
 def _shifted_sum(weights: np.ndarray, sources: Sequence[Array], length: int) -> Array:

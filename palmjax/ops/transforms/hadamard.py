@@ -5,6 +5,7 @@ import math
 import numpy as np
 from jax import Array
 
+from palmjax.core.blocks import materialise
 from palmjax.core.checks import as_axes, as_shape
 from palmjax.core.dtypes import by_parts
 from palmjax.core.pytree import static
@@ -12,7 +13,7 @@ from palmjax.core.types import Shape, ShapeLike
 from palmjax.ops.algebra.unitary import Unitary
 from palmjax.ops.transforms.axis import multiply
 
-_FACTOR_BITS = 5
+_BITS, _LAST_BITS = 3, 5  # The last factor meets contiguous entries, and is a product of matrices.
 
 
 def _sylvester(size: int) -> np.ndarray:
@@ -21,10 +22,18 @@ def _sylvester(size: int) -> np.ndarray:
 
 
 def _factors(size: int) -> list[int]:
-    """Nearly equal powers of two, each at most ``2**_FACTOR_BITS``, whose product is ``size``."""
+    """Powers of two whose product is ``size``: nearly equal short ones, and then a longer one."""
     bits = size.bit_length() - 1
-    count = -(-bits // _FACTOR_BITS)
-    return [2 ** ((bits + i) // count) for i in range(count)]
+    last = min(bits, _LAST_BITS)
+    count = -(-(bits - last) // _BITS)
+    return [2 ** ((bits - last + i) // count) for i in range(count)] + [2**last]
+
+
+def _butterflies(x: Array) -> Array:
+    """The transform of a short middle axis as a sum of its slices, which is faster than so thin a product."""
+    columns = _sylvester(x.shape[1]).astype(x.dtype)
+    first, *rest = (column[None, :, None] * x[:, i : i + 1] for i, column in enumerate(columns))
+    return materialise(sum(rest, start=first))
 
 
 class Hadamard(Unitary):
@@ -48,9 +57,10 @@ class Hadamard(Unitary):
     def _real_apply(self, x: Array) -> Array:
         for axis in self.axes:
             before = math.prod(self.in_shape[:axis])
-            for factor in _factors(self.in_shape[axis]):
-                x = multiply(_sylvester(factor), x.reshape(before, factor, -1))
-                before *= factor
+            *short, last = _factors(self.in_shape[axis])
+            for factor in short:
+                x, before = _butterflies(x.reshape(before, factor, -1)), before * factor
+            x = multiply(_sylvester(last), x.reshape(before, last, -1))
         return x.reshape(self.in_shape)
 
     def apply(self, x: Array) -> Array:

@@ -8,6 +8,7 @@ import pywt
 from jax import Array, lax
 from numpy.typing import NDArray
 
+from palmjax.core.blocks import materialise
 from palmjax.core.checks import as_axes, as_count, as_shape
 from palmjax.core.dtypes import by_parts
 from palmjax.core.pytree import static
@@ -82,6 +83,7 @@ class Wavelet(Operator):
 
     def _synthesise(self, corners: list[Shape], y: Array) -> Array:
         if corners:
+            y = materialise(y)  # Whatever made it, such as a shrink, is not vectorised inside an update.
             coarse = self._synthesise(corners[1:], y[tuple(map(slice, corners[0]))])
             y = lax.dynamic_update_slice(y, coarse, (0,) * y.ndim)
         return self._split(y, adjoint=True)
