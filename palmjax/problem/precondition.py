@@ -24,6 +24,7 @@ from palmjax.problem.whitened import Whitened
 from palmjax.prox.split import Split
 
 _NORM_STEPS = 8  # few, since the solver shortens its steps if the estimate proves too small
+_ROUGH_STEPS = 3  # without rows: for a working set, which takes few steps itself, and for a derivative
 
 
 class Rows(NamedTuple):
@@ -63,14 +64,14 @@ class Preconditioned(NamedTuple):
     columns: Scalar
 
 
-def _norm(A: Operator, b: Array) -> Array:
+def _norm(A: Operator, b: Array, steps: int = _NORM_STEPS) -> Array:
     """The bound on ``‖A‖`` if the data shows it to be tight, as in MRI, or else an estimate."""
     bound = A.norm_bound()
     if bound is None or A.norm_is_exact:
-        return safe_norm(A, b.dtype, _NORM_STEPS)
+        return safe_norm(A, b.dtype, steps)
     A, b, bound = lax.stop_gradient((A, b, jnp.asarray(bound, b.real.dtype)))
     tight = scaled_norm(A.adjoint(safe_divide(b, scaled_norm(b)))) > 0.9 * bound
-    return lax.cond(tight, lambda: bound, lambda: safe_norm(A, b.dtype, _NORM_STEPS))
+    return lax.cond(tight, lambda: bound, lambda: safe_norm(A, b.dtype, steps))
 
 
 def whiten(A: Operator, b: Array, offered: tuple[Operator, Numbers] | None) -> tuple[Whitening, Array]:
@@ -110,7 +111,7 @@ def precondition(
         else:
             A, mapping = W @ A, mapping._replace(whitening=W)
     elif scaled.norm is None:
-        size = _norm(A, b)
+        size = _norm(A, b, _NORM_STEPS if rows else _ROUGH_STEPS)
     else:
         size = lax.cond(scaled.was_fine, lambda: scaled.norm, lambda: _norm(A, b))
     return Preconditioned(A, mapping.apply(b), size, mapping, scaled.columns)

@@ -4,54 +4,78 @@ Neighbouring values have nearly the same support, so they share one working set.
 once, and the products of all of them are one product of matrices. Each value keeps its own certificate.
 """
 
-from operator import itemgetter
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from palmjax.core.blocks import Blocks
 from palmjax.core.compiling import compiled
 from palmjax.core.dtypes import working_dtype
+from palmjax.core.types import AnyArray
 from palmjax.problem.arguments import InverseProblem
 from palmjax.problem.units import Point
 from palmjax.solver.minimise import minimise
 from palmjax.solver.settings import Settings
 from palmjax.solver.solution import Solution, Status
-from palmjax.solver.working_set import WorkingSet, minimise_quickly, set_sizes
+from palmjax.solver.working_set import WorkingSet, set_sizes
 
 _GROUP = 10  # More would share the products better, but start further from their answers.
 
 
 @compiled("search")
 def _together(
-    problem: InverseProblem, mus: Array, settings: Settings, start: Point, *, search: WorkingSet
+    problem: InverseProblem, mus: AnyArray, settings: Settings, start: Point, *, search: WorkingSet
 ) -> Solution:
     return jax.vmap(lambda mu: minimise(problem._replace(mu=mu), settings, start, search=search))(mus)
+
+
+@compiled()
+def _in_turn(
+    problem: InverseProblem, mus: AnyArray, settings: Settings, start: Point, first: int
+) -> Solution:
+    """From ``mus[first]`` on, with all columns. In one loop, the matrix is preconditioned only once."""
+
+    def solve(index: Array | int, start: Point) -> Solution:
+        return minimise(problem._replace(mu=jnp.asarray(mus)[index]), settings, start)
+
+    def advance(index: Array, carry: tuple[Point, Solution]) -> tuple[Point, Solution]:
+        solution = solve(index, carry[0])
+        solutions = jax.tree.map(lambda rows, row: rows.at[index].set(row), carry[1], solution)
+        return jax.tree.map(jnp.nan_to_num, solution.point), solutions
+
+    like = jax.eval_shape(solve, 0, start)
+    empty = jax.tree.map(lambda field: jnp.zeros((len(mus), *field.shape), field.dtype), like)
+    return lax.fori_loop(first, len(mus), advance, (start, empty))[1]
+
+
+def _rows(solutions: Solution, rows: int | slice) -> Solution:
+    return jax.tree.map(lambda field: np.asarray(field)[rows], solutions)
 
 
 def path_by_working_sets(problem: InverseProblem, mus: Array, settings: Settings) -> Solution:
     """From the largest μ down: in groups for as long as they certify, and then one by one."""
     order, real = np.argsort(-np.asarray(mus)), working_dtype((problem.A, problem.b))
     values, dtype = np.asarray(mus)[order], jnp.result_type(real, problem.b, problem.A.dense)
-    x, y = (jnp.asarray(np.zeros(shape, dtype)) for shape in (problem.A.in_shape, problem.b.shape))
-    no_beta = jnp.asarray(np.zeros((), real))
-    start = Point(x, Blocks(y), no_beta)
-    solutions: list[Solution] = []
+    zeros: Any = np.zeros  # JAX's would each be compiled.
+    no_beta = zeros((), real)
+    start = Point(zeros(problem.A.in_shape, dtype), Blocks(zeros(problem.b.shape, dtype)), no_beta)
+    # At μ = 0 the fit is a constraint, for whose violation a working set does not answer.
+    parts, done, positive = [], 0, int(np.count_nonzero(values))
 
     for search in map(WorkingSet, set_sizes(problem, settings)):
         certified = count = min(_GROUP, len(values))
-        while certified == count and len(solutions) < len(values) and search.has_room(start.x):
-            padded = jnp.asarray(values[np.minimum(len(solutions) + np.arange(count), len(values) - 1)])
-            group = jax.device_get(_together(problem, padded, settings, start, search=search))
-            certified = int(np.cumprod(group.status == Status.CONVERGED.value).sum())
-            solutions += [jax.tree.map(itemgetter(index), group) for index in range(certified)]
-            start = solutions[-1].point if solutions else start
+        while certified == count and done < positive and search.has_room(start.x):
+            padded = values[np.minimum(done + np.arange(count), positive - 1)]
+            group = _together(problem, padded, settings, start, search=search)
+            certified = int(np.cumprod(np.asarray(group.status) == Status.CONVERGED.value).sum())
+            parts.append(_rows(group, slice(min(certified, positive - done))))
+            start = _rows(group, certified - 1).point if certified else start
+            done = min(done + certified, positive)
         start = start._replace(beta=no_beta)  # It was in the units of other columns.
 
-    for mu in values[len(solutions) :]:
-        solutions.append(minimise_quickly(problem._replace(mu=jnp.asarray(mu)), settings, start))
-        start = solutions[-1].point if np.isfinite(solutions[-1].gap) else start
-    in_order = (solutions[rank] for rank in np.argsort(order))
-    return jax.tree.map(lambda *fields: jnp.asarray(np.stack(fields)), *in_order)
+    if done < len(values):
+        parts.append(_rows(_in_turn(problem, values, settings, start, done), slice(done, None)))
+    return jax.device_put(jax.tree.map(lambda *fields: np.concatenate(fields)[np.argsort(order)], *parts))

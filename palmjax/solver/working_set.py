@@ -30,17 +30,19 @@ from palmjax.solver.minimise import Outcome, minimise, start_in_units
 from palmjax.solver.settings import Settings
 from palmjax.solver.solution import Solution, Status
 
-_SHARE = 16  # A working set holds at most one column in so many, or gathering it costs too much.
-_FEWEST, _GROWTH = 64, 4
+_SHARES = (16, 4)  # A small and a large set hold one column in so many; more cost too much to gather.
+_FEWEST = 64
 _FULL = 0.9  # A support beyond this share of the set leaves too little room for newcomers.
 _TRIALS, _ROUNDS = 3, 20
 _BUDGET = 8  # Each working set may take one in so many of the steps that are allowed.
+_FAR, _QUICK = 0.8, 300  # a gap, and a count of steps
 
 
 class _Round(NamedTuple):
     point: Point
     pull: Array
     """For each column, ``|Aᴴu|`` over its weight; at most 1 at the optimum."""
+    Ax: Array
     gap: Array
     iterations: Array
     rounds: Array
@@ -79,7 +81,7 @@ class WorkingSet:
             )
             problem, units = normalise(part, precondition_rows=False)
             # While columns are still missing, an exact answer would be wasted.
-            tol = jnp.maximum(0.7 * settings.tol, 0.05 * jnp.where(last.pull[chosen].min() > 1, last.gap, 0))
+            tol = jnp.maximum(0.7 * settings.tol, 0.1 * jnp.where(last.pull[chosen].min() > 1, last.gap, 0))
             warm = start_in_units(last.point._replace(x=x[chosen]), part, problem, units)
             left = jnp.maximum(settings.max_iter // _BUDGET - last.iterations, 1)
             run = drive(problem, posed.x_dtype, settings.replace(tol=tol, max_iter=left, every=5), warm)
@@ -89,6 +91,7 @@ class WorkingSet:
             return _Round(
                 Point(jnp.zeros_like(x).at[chosen].set(found), u, run.beta),
                 now,
+                part.A.apply(found),
                 run.certificate.gap / further + (1 - 1 / further),
                 last.iterations + run.iterations,
                 jnp.where(run.status == Status.CONVERGED.value, last.rounds + 1, _ROUNDS),
@@ -105,16 +108,27 @@ class WorkingSet:
         x = jnp.zeros(A.in_shape, posed.x_dtype)
         if start is not None:
             x = (start.x if jnp.iscomplexobj(x) else start.x.real).astype(x.dtype)
-        u = posed.misfit.subgradient(b if start is None else b - A.apply(x)).astype(b.dtype)
+        Ax = jnp.zeros_like(b) if start is None else A.apply(x)
+        u = posed.misfit.subgradient(b - Ax).astype(b.dtype)
+        # The multiplier is in proportion to 1/μ, so the values of a path can share this product.
+        first = pull(posed.fit.misfit(b).subgradient(b - Ax).astype(b.dtype)) / cast(Array, posed.mu)
         # From x = 0 that multiplier is far too large to start from.
         point = Point(x, Blocks(jnp.where(x.any(), u, 0)), zero)
-        last = lax.while_loop(goes_on, advance, _Round(point, pull(u), zero + 1, jnp.int32(0), jnp.int32(0)))
-        status = jnp.where(is_met(last), Status.CONVERGED.value, Status.ITERATION_LIMIT.value)
-        fields = {"status": status.astype(jnp.int32), "iterations": last.iterations, "gap": last.gap}
-        x, multipliers, beta = last.point
-        return Outcome(
-            (x, cast(Blocks, multipliers)), fields | {"violation": zero, "history": None, "beta": beta}
+        last = lax.while_loop(
+            goes_on, advance, _Round(point, first, Ax, zero + 1, jnp.int32(0), jnp.int32(0))
         )
+        status = jnp.where(is_met(last), Status.CONVERGED.value, Status.ITERATION_LIMIT.value)
+        x, multipliers, beta = last.point
+        fields = {
+            "status": status.astype(jnp.int32),
+            "iterations": last.iterations,
+            "gap": last.gap,
+            "violation": zero,
+            "history": None,
+            "beta": beta,
+            "Ax": last.Ax,
+        }
+        return Outcome((x, cast(Blocks, multipliers)), fields)
 
 
 def set_sizes(problem: InverseProblem, settings: Settings) -> list[int]:
@@ -122,28 +136,31 @@ def set_sizes(problem: InverseProblem, settings: Settings) -> list[int]:
     A, b, fit, mu, prior = problem
     if not (type(A) is Matrix and type(fit) is Squares and type(prior) is L1 and mu is not None):
         return []
-    sizes = [min(A.shape[1] // _SHARE, A.shape[0])]
-    if sizes[0] < _FEWEST or not is_concrete((problem, settings)) or is_spread(problem):
+    small, large = (min(A.shape[1] // share, A.shape[0]) for share in _SHARES)
+    if small < _FEWEST or not is_concrete((problem, settings)) or is_spread(problem):
         return []
     is_real = not any(map(jnp.iscomplexobj, (A.matrix, b)))
     is_plain = prior.basis is None and prior.bounds is None and (is_real or not prior.nonneg)
     has_gap = float(mu) > 0 and (prior.weights is None or np.asarray(prior.weights).all())
     has_time = settings.max_iter >= 100 * _BUDGET and 0 < float(settings.tol) < 1
-    while sizes[0] >= 2 * _GROWTH * _FEWEST and len(sizes) < 2:
-        sizes.insert(0, sizes[0] // _GROWTH)
+    sizes = [small // 4, small] if small >= 8 * _FEWEST else [small]
+    sizes += [large] if large >= 2 * small else []
     return sizes if is_plain and has_gap and has_time and not settings.recorded else []
 
 
 def minimise_quickly(problem: InverseProblem, settings: Settings, start: Point | None) -> Solution:
     """`minimise`, by working sets where they apply, and on the whole matrix if they do not certify."""
-    steps = 0
-    for search in map(WorkingSet, set_sizes(problem, settings) if is_concrete(start) else []):
-        if start is None or search.has_room(start.x):
-            solution = minimise(problem, settings, start, search=search)
-            steps += int(solution.iterations)
+    steps, gap = 0, 0.0
+    for size in set_sizes(problem, settings) if is_concrete(start) else []:
+        # With many columns still missing, a large set pays only if the whole matrix would need its rotation.
+        # Slow rounds are the sign of that.
+        is_futile = size * _SHARES[0] > problem.A.shape[1] and gap > _FAR and steps < _QUICK
+        if not is_futile and (start is None or WorkingSet(size).has_room(start.x)):
+            solution = minimise(problem, settings, start, search=WorkingSet(size))
             if int(solution.status) == Status.CONVERGED:
-                return solution.replace(iterations=jnp.asarray(np.int32(steps)))
-            if np.isfinite(solution.gap):  # Its β is in the units of other columns.
+                return solution.replace(iterations=solution.iterations + steps) if steps else solution
+            steps, gap = steps + int(solution.iterations), float(solution.gap)
+            if np.isfinite(gap):  # Its β is in the units of other columns.
                 start = solution.point._replace(beta=jnp.asarray(np.zeros_like(solution.beta)))
     if not steps:
         return minimise(problem, settings, start)

@@ -1,5 +1,7 @@
 """Wide lassos, whose certificates are checked by a duality gap in NumPy."""
 
+from operator import itemgetter
+
 import jax
 import numpy as np
 import pytest
@@ -96,3 +98,35 @@ def test_transformations_and_problems_without_a_gap_take_the_whole_matrix(rng):
         pose(A, b, None, delta=1.0),
     ):
         assert not set_sizes(problem, check_settings(problem, 1e-4, 10_000))
+
+
+def test_correlated_columns_outgrow_each_set_in_turn_with_true_certificates(rng):
+    A = rng.standard_normal((300, N), np.float32)
+    A = A + np.roll(A, 1, 1) + np.roll(A, 2, 1)
+    b = A[:, rng.choice(N, 40)] @ np.float32(rng.standard_normal(40)) + np.float32(rng.standard_normal(300))
+    mus = np.geomspace(0.5, 5e-4, 24) * abs(b @ A).max()
+    problem = pose(A, b, None, mu=1.0)
+    assert set_sizes(problem, check_settings(problem, 1e-3, 10_000)) == [64, 256]
+    path = pj.path(A, b, mus, tol=1e-3)
+    supports = np.count_nonzero(path.x, axis=1)
+    assert supports[0] < 64 < supports[12] < 230 < 256 < supports[-1]
+    for index in range(1, 24, 2):
+        mu = mus[index]
+        for solution in (jax.tree.map(itemgetter(index), path), pj.solve(A, b, mu=mu, tol=1e-3)):
+            x = np.float64(solution.x)
+            assert solution.converged
+            assert true_gap(A, b, mu, solution) <= 1e-3 + 3e-6
+            assert solution.residual == pytest.approx(np.linalg.norm(A @ x - b), rel=1e-2)
+            assert solution.objective == pytest.approx(
+                abs(x).sum() + np.sum((A @ x - b) ** 2) / (2 * mu), rel=1e-4
+            )
+
+
+def test_a_path_that_ends_at_zero_ends_with_an_exact_fit(rng):
+    A, _ = lasso(rng)
+    x = np.float32(np.arange(N) % 200 == 7)
+    path = pj.path(A, A @ x, [30.0, 0.0, 3.0])
+    assert path.converged.all()
+    np.testing.assert_array_equal(path.mu, [30, 0, 3])
+    np.testing.assert_allclose(path.x[1], x, atol=1e-3)
+    np.testing.assert_allclose(path.violation[1], path.residual[1] / np.linalg.norm(A @ x), atol=2e-7)
