@@ -18,6 +18,7 @@ from experiments.peers.operators import Linear
 from experiments.problems import sparse_signal
 
 M, N, NONZEROS, NOISE = 1000, 4000, 100, 0.01
+CORRELATION = 0.9  # of neighbouring columns
 BATCH_LOOSEST = 0.02  # a looser gap fails on even one right-hand side, so the search skips it
 
 
@@ -57,10 +58,12 @@ def _peer(peer: str, A: Array, B: Array, mu: float, dtype: Any) -> Entrant:
     return Entrant(peer, str(A.dtype), installed(peer), efforts, run, reset=reset)
 
 
-def _data(count: int) -> tuple[Array, Array, Array, float]:
+def _data(count: int, correlation: float) -> tuple[Array, Array, Array, float]:
     """The matrix in both precisions, right-hand sides in rows, and their median μmax."""
     rng = np.random.default_rng(0)
     A = (rng.standard_normal((M, N)) / M**0.5).astype(np.float32)
+    for column in range(1, N if correlation else 0):
+        A[:, column] = correlation * A[:, column - 1] + (1 - correlation**2) ** 0.5 * A[:, column]
     exact = references.double(A)
     B = np.array(
         [exact @ sparse_signal(rng, N, NONZEROS) + NOISE * rng.standard_normal(M) for _ in range(count)]
@@ -68,8 +71,8 @@ def _data(count: int) -> tuple[Array, Array, Array, float]:
     return A, exact, B.astype(np.float32), float(np.median(np.abs(B @ exact).max(1)))
 
 
-def row(setup: Setup, count: int, share: float) -> Row:
-    A, exact, B, largest = _data(count)
+def row(setup: Setup, count: int, share: float, correlation: float = 0) -> Row:
+    A, exact, B, largest = _data(count, correlation)
     mu = share * largest
     lassos = [references.Lasso(Linear(exact.__matmul__, exact.__rmatmul__), b, mu) for b in B]
 
@@ -117,8 +120,8 @@ def _peers_path(peer: str, A: Array, b: Array, mus: Array, tol: float) -> Array:
         )
 
 
-def path_row(setup: Setup, least: float) -> Row:
-    A, exact, (b,), largest = _data(1)
+def path_row(setup: Setup, least: float, correlation: float = 0) -> Row:
+    A, exact, (b,), largest = _data(1, correlation)
     mus = np.geomspace(largest, least * largest, 50)
     lassos = [references.Lasso(Linear(exact.__matmul__, exact.__rmatmul__), b, mu) for mu in mus]
 
@@ -147,11 +150,13 @@ def path_row(setup: Setup, least: float) -> Row:
 
 
 def path_rows(setup: Setup) -> Rows:
-    return {f"50 values down to {least:g} μmax": partial(path_row, setup, least) for least in (0.01, 0.001)}
+    plain = {f"50 values down to {least:g} μmax": partial(path_row, setup, least) for least in (0.01, 0.001)}
+    return plain | {"correlated, down to 0.001 μmax": partial(path_row, setup, 0.001, CORRELATION)}
 
 
 def rows(setup: Setup) -> Rows:
-    return {f"μ = {share:g} μmax": partial(row, setup, 1, share) for share in (0.1, 0.01, 0.001)}
+    plain = {f"μ = {share:g} μmax": partial(row, setup, 1, share) for share in (0.1, 0.01, 0.001)}
+    return plain | {"correlated, μ = 0.003 μmax": partial(row, setup, 1, 0.003, CORRELATION)}
 
 
 def batch_rows(setup: Setup) -> Rows:
