@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.blocks import safe_divide, safe_sqrt, squared
+from palmjax.core.blocks import materialise, safe_divide, safe_sqrt, squared
 from palmjax.core.pytree import static
 from palmjax.core.types import Flag, PyTree, Scalar, Shape
 from palmjax.prox.terms import Term
@@ -135,7 +135,8 @@ class GroupNorms(Term[PyTree]):
         return total
 
     def prox(self, v: PyTree, t: Scalar) -> PyTree:
-        return v * _shrink_factor(self.energy(v), t * self.weights)
+        # XLA would otherwise sum a group's energy again for each of its members.
+        return v * materialise(_shrink_factor(self.energy(v), t * self.weights))
 
     def value(self, x: PyTree) -> Scalar:
         return jnp.sum(self.weights * safe_sqrt(self.energy(x)))
