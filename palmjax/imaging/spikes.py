@@ -16,8 +16,6 @@ from palmjax.solver.settings import Settings
 from palmjax.solver.solution import Solution
 
 _SMALLEST_SIDE = 8
-
-
 _SPIKE_ROUNDS = 3
 
 

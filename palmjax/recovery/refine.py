@@ -1,11 +1,10 @@
 """Sequences of solves: a path over μ, and reweighting."""
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from palmjax.core.blocks import safe_divide
-from palmjax.core.checks import as_count, as_nonnegative, as_scalar, is_concrete
+from palmjax.core.blocks import safe_divide, zeros_like
+from palmjax.core.checks import as_count, as_nonnegative, as_scalar
 from palmjax.core.compiling import compiled
 from palmjax.core.types import Numbers
 from palmjax.fits.base import Fit
@@ -14,11 +13,10 @@ from palmjax.priors.base import Prior
 from palmjax.priors.own import PriorLike
 from palmjax.problem.arguments import InverseProblem, pose
 from palmjax.problem.units import Point
-from palmjax.solver.lasso_path import path_by_working_sets
-from palmjax.solver.minimise import in_rounds, minimise, origin
+from palmjax.solver.minimise import in_rounds, minimise
+from palmjax.solver.paths import solve_path
 from palmjax.solver.settings import Settings, check_settings
 from palmjax.solver.solution import Solution, warn_unless_converged
-from palmjax.solver.working_set import set_sizes
 
 
 def path(
@@ -44,19 +42,7 @@ def path(
     if mus.ndim != 1 or mus.size == 0:
         raise ValueError(f"mus must be a list of numbers, but has shape {mus.shape}")
     settings = check_settings(problem, tol, max_iter)
-    by_sets = is_concrete(mus) and set_sizes(problem, settings)
-    return warn_unless_converged((path_by_working_sets if by_sets else _path)(problem, mus, settings))
-
-
-@compiled()
-def _path(problem: InverseProblem, mus: Array, settings: Settings) -> Solution:
-    def advance(start: Point | None, mu: Array) -> tuple[Point, Solution]:
-        solution = minimise(problem._replace(mu=mu), settings, start)
-        return jax.tree.map(jnp.nan_to_num, solution.point), solution
-
-    order = jnp.argsort(-mus)
-    _, solutions = lax.scan(advance, origin(jax.eval_shape(advance, None, mus[0])[1]), mus[order])
-    return jax.tree.map(lambda field: field[jnp.argsort(order)], solutions)
+    return warn_unless_converged(solve_path(problem, mus, settings))
 
 
 def reweighted(
@@ -103,5 +89,5 @@ def _reweighted(problem: InverseProblem, settings: Settings, epsilon: Array, *, 
     def revise(x: Array) -> Prior:
         return problem.prior.reweighted(x, lambda sizes: 1 / (1 + safe_divide(sizes, epsilon * sizes.max())))
 
-    first = revise(origin(jax.eval_shape(minimise, problem, settings)).x)
+    first = revise(zeros_like(jax.eval_shape(minimise, problem, settings).x))
     return in_rounds(solve, revise, first, rounds + 1)[0]

@@ -128,8 +128,3 @@ def in_rounds(
     nothing = zeros_like(jax.eval_shape(solve, first, None))
     (_, last), observed = lax.scan(advance, (first, nothing), length=rounds)
     return last, observed
-
-
-def origin(solution: Solution) -> Point:
-    """A start of zeros, shaped like the point of a solution that is known only by its shapes."""
-    return zeros_like(solution.point)

@@ -35,13 +35,9 @@ COEFFICIENTS = (-0.31, -0.32, -26.0, -0.65, 25.71, 3.53, -1.84)
 _MOST_HELD_OUT = 4096
 _SMALLEST_SIDE = 8
 
-
 PILOT_TOLERANCE, PILOT_STEPS = 0.05, 140
 
-
 _LEAST_MU = 1e-4  # of the white level; the fit is then as good as exact
-
-
 _IDLE_MU = 2e-3  # of the white level; this much smoothing removes no visible noise, but harms a clean image
 
 

@@ -17,6 +17,12 @@ def test_path_gives_the_separate_solutions_in_fewer_iterations(rng):
     assert together.iterations.sum() < sum(each.iterations for each in apart)
 
 
+def test_the_derivative_of_a_path_is_that_of_soft_thresholding():
+    b, mus = np.array([3.0, 1.5, 0.2]), np.array([1.0, 2.0, 0.1])
+    slopes = jax.grad(lambda mus: pj.path(np.eye(3), b, mus, tol=1e-10).x.sum())(mus)
+    assert_allclose(slopes, [-2, -1, -3], atol=1e-6)
+
+
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_debias_is_least_squares_on_the_support(dtype, rng):
     A, x, b = sparse_problem(rng, dtype=dtype)
