@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from palmjax.core.blocks import materialise
 from palmjax.core.checks import as_finite, as_scalar, as_shape, is_concrete
 from palmjax.core.compiling import standard_promotion
 from palmjax.core.dtypes import complex_dtype
@@ -39,7 +40,8 @@ class _Plan(NamedTuple):
         oversampling, factor = (1.25, 1.5) if tol >= 1e-3 else (2.0, 3.4)
         decay = math.pi * math.sqrt(1 - 1 / oversampling)  # of the error, for each cell of width
         width = max(math.ceil(math.log(factor * math.sqrt(len(shape)) / tol) / decay), 3)
-        grid = tuple(next_fast_len(max(math.ceil(oversampling * n), width), real=True) for n in shape)
+        halves = (math.ceil(max(oversampling * n, width) / 2) for n in shape)
+        grid = tuple(2 * next_fast_len(half, real=True) for half in halves)
         return cls(shape, grid, Kernel.optimal(width, oversampling))
 
     def along(self, axis: int, values: np.ndarray, like: Array) -> Array:
@@ -50,10 +52,25 @@ class _Plan(NamedTuple):
     def pixels(self, axis: int) -> np.ndarray:
         return np.arange(self.shape[axis]) - self.shape[axis] // 2
 
-    def deapodise(self, images: Array) -> Array:
+    def deapodise(self, images: Array, gain: float = 1.0) -> Array:
+        factor = jnp.asarray(gain, images.real.dtype)
         for axis, (n, cells) in enumerate(zip(self.shape, self.grid, strict=True)):
-            images *= self.along(axis, 1 / (self.kernel.spectrum(self.pixels(axis) / cells) * n**0.5), images)
-        return images
+            factor *= self.along(axis, 1 / (self.kernel.spectrum(self.pixels(axis) / cells) * n**0.5), images)
+        return lax.complex(factor * images.real, factor * images.imag)
+
+    def margins(self) -> list[tuple[int, int]]:
+        """The padding on both sides that puts the image's origin in the middle of the grid."""
+        return [(g // 2 - n // 2, g // 2 - (n + 1) // 2) for n, g in zip(self.shape, self.grid, strict=True)]
+
+    def alternate(self, channels: Array) -> Array:
+        """Flip the sign of every other cell of the spectrum, which moves that origin to the FFT's.
+
+        To roll the image instead would copy it several times. This is why the grid is even.
+        """
+        for axis, cells in enumerate(self.grid):
+            signs = self.along(axis, (-1.0) ** np.arange(cells), channels)
+            channels *= jnp.moveaxis(signs, 0, -1)
+        return channels
 
     def places(self, points: Array) -> Array:
         return points * jnp.asarray([np.divide(self.grid, self.shape)], points.dtype)
@@ -68,24 +85,25 @@ def _as_channels(stack: Array) -> Array:
 
 
 def _as_stack(channels: Array) -> Array:
-    return lax.complex(*jnp.split(jnp.moveaxis(channels, -1, 0), 2))
+    """Transposed one row at a time, which stays in a CPU's cache, and then by whole rows."""
+    rows = materialise(jnp.swapaxes(channels, -1, -2))
+    return lax.complex(*jnp.split(jnp.moveaxis(rows, -2, 0), 2))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _forward(plan: _Plan, images: Array, points: Array) -> Array:
     """From ``(stack, *shape)`` to ``(stack, points)``."""
-    images, axes = plan.deapodise(images), tuple(range(1, images.ndim))
-    images = jnp.pad(images, [(0, 0), *((0, g - n) for n, g in zip(plan.shape, plan.grid, strict=True))])
-    spectra = jnp.fft.fftn(jnp.roll(images, [-(n // 2) for n in plan.shape], axes), axes=axes)
-    return _as_stack(interpolate(plan.kernel, _as_channels(spectra), plan.places(points)))
+    padded = jnp.pad(plan.deapodise(images), [(0, 0), *plan.margins()])
+    spectra = plan.alternate(_as_channels(jnp.fft.fftn(padded, axes=range(1, images.ndim))))
+    return _as_stack(interpolate(plan.kernel, spectra, plan.places(points)))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _adjoint(plan: _Plan, samples: Array, points: Array) -> Array:
-    spectra = _as_stack(spread(plan.kernel, _as_channels(samples), plan.places(points), plan.grid))
-    axes = tuple(range(1, spectra.ndim))
-    images = jnp.roll(jnp.fft.ifftn(spectra, axes=axes), [n // 2 for n in plan.shape], axes)
-    return plan.deapodise(images[:, *map(slice, plan.shape)] * math.prod(plan.grid))
+    spectra = spread(plan.kernel, _as_channels(materialise(samples)), plan.places(points), plan.grid)
+    padded = jnp.fft.ifftn(_as_stack(plan.alternate(spectra)), axes=range(1, spectra.ndim))
+    inside = (slice(before, before + n) for (before, _), n in zip(plan.margins(), plan.shape, strict=True))
+    return plan.deapodise(padded[:, *inside], math.prod(plan.grid))
 
 
 # The slope in the points is itself a transform, and so as accurate as the values. The kernel's is not.

@@ -78,7 +78,9 @@ def interpolate(kernel: Kernel, values: Array, places: Array) -> Array:
             near = materialise(reduce(jnp.add, (near[:, tap] * along[:, tap] for tap in range(kernel.width))))
         return wrapped, near
 
-    wrapped = jnp.pad(values, [(0, kernel.width - 1)] * len(grid) + [(0, 0)], mode="wrap")
+    wrapped = values
+    for axis, n in enumerate(grid):  # One pass, where `jnp.pad` would copy the grid for each axis.
+        wrapped = jnp.take(wrapped, np.arange(n + kernel.width - 1) % n, axis, mode="clip")
     _, samples = lax.scan(chunk, wrapped, _in_chunks(places, math.prod(window)))
     return samples.reshape(-1, window[-1])[: len(places)]
 
