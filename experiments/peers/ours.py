@@ -11,6 +11,8 @@ import jax
 import palmjax as pj
 from experiments.peers.entrants import OURS, Entrant, installed, tolerances
 
+TOLERANCES = [tol for tol in tolerances() if 1e-6 <= tol < 1]
+
 
 @cache
 def version() -> str:
@@ -25,5 +27,4 @@ def entrant(solve: Callable[..., pj.Solution]) -> Entrant:
     def run(tol: float) -> Any:
         return solve(tol=tol).x
 
-    efforts = [tol for tol in tolerances() if 1e-6 <= tol < 1]
-    return Entrant(OURS, "float32", version(), efforts, run, reset=jax.clear_caches)
+    return Entrant(OURS, "float32", version(), TOLERANCES, run, reset=jax.clear_caches)

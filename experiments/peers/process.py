@@ -45,7 +45,7 @@ def _by_palmjax(folder: Path, kspace: Array) -> Entrant:
         return _clocked(partial(command, tol), lambda: predict(maps(), np.load(folder / "image.npy")))
 
     reset = partial(shutil.rmtree, compiled, ignore_errors=True)
-    return Entrant(OURS, "`mri --tol`", ours.version(), [0.9, 0.3, 0.1, 0.03, 0.01], run, reset=reset)
+    return Entrant(OURS, "`mri --tol`", ours.version(), ours.TOLERANCES, run, reset=reset)
 
 
 def _by_bart(folder: Path, kspace: Array, weight: float) -> Entrant:

@@ -57,14 +57,7 @@ def row(setup: Setup) -> Row:
 
     scale = float(np.abs(samples).max())
     entrants = [
-        Entrant(
-            OURS,
-            "`mri.reconstruct`",
-            ours.version(),
-            [0.9, 0.3, 0.1, 0.03, 0.01],
-            run,
-            reset=jax.clear_caches,
-        ),
+        Entrant(OURS, "`mri.reconstruct`", ours.version(), ours.TOLERANCES, run, reset=jax.clear_caches),
         *map(by_bart, (0.001, 0.0003)),
         *(_by_sigpy(samples, seen, maps, weight * scale) for weight in (1e-5, 1e-4)),
     ]
