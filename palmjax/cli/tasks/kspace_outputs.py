@@ -87,10 +87,10 @@ def _write_nifti(output: Path, magnitudes: np.ndarray, raw: RawScan | None) -> N
 
 def write_images(output: Path, images: Any, scan: Loaded) -> None:
     """``images`` has shape ``(slices, echoes, frames, sets, *grid)``."""
-    from palmjax.files.fastmri import middle, write_fastmri
-
     layout, images, format = scan.layout.without_coils, np.asarray(images), module_of(output)
     if scan.raw is not None and scan.raw.trajectory is None:
+        from palmjax.files.fastmri import middle
+
         images = middle(images, scan.raw.shape)
         layout = layout.on_grid(images.shape[4:])
     magnitudes, (file, name) = np.hypot.reduce(np.abs(images), 3), split_name(output)
@@ -102,6 +102,8 @@ def write_images(output: Path, images: Any, scan: Loaded) -> None:
             magnitudes = np.concatenate(np.moveaxis(magnitudes, 1 + int(np.argmin(layout.grid)), 1))
         write_array(output, side_by_side(magnitudes) / (magnitudes.max() or 1))
     elif format == "hdf5" and name is None and scan.convention and scan.convention.owner == "fastMRI":
+        from palmjax.files.fastmri import write_fastmri
+
         write_fastmri(
             file, scatter_sets(images, layout), layout.scatter(magnitudes), split_name(scan.source)[0]
         )
