@@ -5,6 +5,9 @@ and at each crossing takes the two nearest pixels in proportion. For the line ``
 gives a pixel at distance ``d`` from it the weight ``max(0, 1 − |d|/c)/c``, where ``c`` is the larger of
 ``|cos θ|`` and ``|sin θ|``. The adjoint of a parallel beam gathers those same weights for each pixel, since a
 CPU scatters slowly.
+
+Each turn of the loops stores its indices, and then reads one line or view. XLA vectorises that on a CPU, but
+not a longer turn, nor one that computes an index where it reads: those are two to four times slower.
 """
 
 import math
@@ -17,16 +20,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from palmjax.core.blocks import materialise
 from palmjax.core.checks import as_count, as_finite, as_scalar, as_shape, is_concrete
 from palmjax.core.dtypes import by_parts, with_precision
 from palmjax.core.pytree import static
-from palmjax.core.types import Numbers, ShapeLike
+from palmjax.core.types import Numbers, PyTree, ShapeLike
 from palmjax.ops.algebra.pointwise import gather
 from palmjax.ops.base import Operator, Recipe
 from palmjax.ops.transforms.dct import DCT
 
 _FINEST_GATHERED = 0.25  # with detectors closer than this, a pixel has too many to gather from
-_UNROLL = 4  # lines or views in one pass over the sums; twice as fast as one
 _GOLDEN_ANGLES = np.pi * (5**0.5 - 1) / 2 * np.array([1, 2, (5**0.5 - 1) / 2, 5**0.5 - 1])
 
 
@@ -133,8 +136,8 @@ class Radon(Operator):
             """Every ray crosses the same row or column at once, which keeps that line in the cache."""
             number, values, rises = line
             place = jnp.clip(start - slope * number, 0, side + 1)
-            left = place.astype(jnp.int32)
-            fraction, index = place - left.astype(real), left + offset
+            index = materialise(place.astype(jnp.int32) + offset)
+            fraction = place - (index - offset).astype(real)
             return sinogram + gather(values, index) + fraction * gather(rises, index), None
 
         # Line i holds row i and then column i, each between zeros for the rays that pass beside the image.
@@ -142,9 +145,7 @@ class Radon(Operator):
             [jnp.pad(x, [(0, side - len(x)), (1, side + 2 - x.shape[1])]) for x in (image, image.T)]
         )
         each = jnp.arange(side, dtype=real), lines, jnp.roll(lines, -1, 1) - lines
-        return lax.scan(add_line, jnp.zeros(self.out_shape[-2:], real), each, unroll=_UNROLL)[0] / jnp.abs(
-            steep
-        )
+        return lax.scan(add_line, jnp.zeros(self.out_shape[-2:], real), each)[0] / jnp.abs(steep)
 
     def _back_project(self, sinogram: Array) -> Array:
         (height, width), count, real = self.in_shape[-2:], self.out_shape[-1], sinogram.dtype
@@ -153,23 +154,24 @@ class Radon(Operator):
         x = (jnp.arange(width, dtype=real) - (width - 1) / 2) / self.spacing
         y = ((height - 1) / 2 - jnp.arange(height, dtype=real)) / self.spacing
         reach = math.ceil(1 / self.spacing)  # detectors on each side of a pixel
+        angles = self.angles.astype(real)[:, None]
+        cos, sin = jnp.cos(angles), jnp.sin(angles)
+        steep = jnp.maximum(jnp.abs(cos), jnp.abs(sin))
 
-        def add_view(image: Array, view: tuple[Array, Array]) -> tuple[Array, None]:
-            angle, row = view
-            cos, sin = jnp.cos(angle), jnp.sin(angle)
-            steep = jnp.maximum(jnp.abs(cos), jnp.abs(sin))
-            place = (x * cos + (self.centre.astype(real) + 2 * reach))[None] + (y * sin)[:, None]
-            place = jnp.clip(place, reach - 1, count + 3 * reach - 1)
-            left = place.astype(jnp.int32)
-            for shift in range(1 - reach, reach + 1):
-                distance = jnp.abs((left + shift).astype(real) - place) * (self.spacing / steep)
-                image += jnp.maximum(1 - distance, 0) / steep * gather(row, left + shift)
+        def add_view(image: Array, view: PyTree) -> tuple[Array, None]:
+            across, down, decay, rows = view
+            place = jnp.clip(across[None] + down[:, None], 0, count + 2 * reach)
+            left = materialise(place.astype(jnp.int32))
+            fraction = place - left.astype(real)
+            for shift, row in enumerate(rows, 1 - reach):
+                image += jnp.maximum(1 - jnp.abs(shift - fraction) * decay[0], 0) * gather(row, left)
             return image, None
 
-        rows = jnp.pad(sinogram, [(0, 0), (2 * reach, 2 * reach)])
-        return lax.scan(
-            add_view, jnp.zeros((height, width), real), (self.angles.astype(real), rows), unroll=_UNROLL
-        )[0]
+        # One copy of the views for each shift, between zeros for the pixels that pass beside the detector.
+        rows = [jnp.pad(sinogram / steep, [(0, 0), (2 * reach - i, i + 1)]) for i in range(2 * reach)]
+        across = x[None] * cos + (self.centre.astype(real) + reach + 1)
+        views = across, y[None] * sin, self.spacing / steep, rows
+        return lax.scan(add_view, jnp.zeros((height, width), real), views)[0]
 
     def _each_slice(self, function: Callable[[Array], Array], x: Array) -> Array:
         return by_parts(function if x.ndim == 2 else partial(lax.map, function), x)

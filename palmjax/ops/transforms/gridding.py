@@ -60,29 +60,35 @@ def _in_chunks(rows: Array, window: int) -> Array:
     return jnp.pad(rows, ((0, chunks * length - len(rows)), (0, 0))).reshape(chunks, length, -1)
 
 
+def _weighted_taps(near: Array, weights: Array) -> Array:
+    """The sum over the second axis, written out so that it fuses with a gather before it."""
+    weights = jnp.expand_dims(weights, range(2, near.ndim))
+    return materialise(reduce(jnp.add, (near[:, tap] * weights[:, tap] for tap in range(near.shape[1]))))
+
+
 def interpolate(kernel: Kernel, values: Array, places: Array) -> Array:
     """From real ``values`` of shape ``(*grid, channels)`` to ``(points, channels)``.
 
     ``places`` has shape ``(points, len(grid))``, and counts cells.
     """
-    grid, dims = values.shape[:-1], tuple(range(values.ndim - 1))
-    window = (kernel.width,) * len(grid) + values.shape[-1:]
-    numbers = lax.GatherDimensionNumbers(tuple(range(1, values.ndim + 1)), (), dims)
+    grid, channels, width = values.shape[:-1], values.shape[-1], kernel.width
+    # With the channels merged into the grid's last axis, a gather reads long runs and is twice as fast.
+    window, steps = (*(width for _ in grid[1:]), width * channels), [*(1 for _ in grid[1:]), channels]
+    numbers = lax.GatherDimensionNumbers(tuple(range(1, values.ndim)), (), tuple(range(len(grid))))
 
     # The grid is carried, so that the transpose of the loop adds to it in place.
-    def chunk(wrapped: Array, places: Array) -> tuple[Array, Array]:
+    def chunk(lines: Array, places: Array) -> tuple[Array, Array]:
         first, weights = _windows(kernel, places, grid)
-        near = materialise(lax.gather(wrapped, first, numbers, window, mode="promise_in_bounds"))
-        for along in weights:
-            along = along.reshape(along.shape + (1,) * (near.ndim - 2))
-            near = materialise(reduce(jnp.add, (near[:, tap] * along[:, tap] for tap in range(kernel.width))))
-        return wrapped, near
+        starts = materialise(first * np.array([steps], np.int32))
+        near = lax.gather(lines, starts, numbers, window, mode="promise_in_bounds")
+        near = reduce(_weighted_taps, weights[:-1], near)
+        return lines, _weighted_taps(near.reshape(-1, width, channels), weights[-1])
 
-    wrapped = values
     for axis, n in enumerate(grid):  # One pass, where `jnp.pad` would copy the grid for each axis.
-        wrapped = jnp.take(wrapped, np.arange(n + kernel.width - 1) % n, axis, mode="clip")
-    _, samples = lax.scan(chunk, wrapped, _in_chunks(places, math.prod(window)))
-    return samples.reshape(-1, window[-1])[: len(places)]
+        values = jnp.take(values, np.arange(n + width - 1) % n, axis, mode="clip")
+    lines = values.reshape(*values.shape[:-2], -1)
+    _, samples = lax.scan(chunk, lines, _in_chunks(places, math.prod(window)))
+    return samples.reshape(-1, channels)[: len(places)]
 
 
 def spread(kernel: Kernel, samples: Array, places: Array, grid: Shape) -> Array:
