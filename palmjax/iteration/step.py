@@ -48,9 +48,9 @@ def move(problem: Problem, iterate: Iterate, beta: Scalar, tau: Scalar) -> Move:
     return Move(r, g, x, A.apply(x))
 
 
-def complete(problem: Problem, y: Blocks, moved: Move, beta: Scalar, gamma: Scalar) -> Iterate:
-    """The third update, that of the multiplier."""
-    return Iterate(moved.x, moved.Ax, y - gamma * beta * (moved.Ax + moved.r - problem.b))
+def complete(problem: Problem, y: Blocks, moved: Move, beta: Scalar, gamma: Scalar | Blocks) -> Iterate:
+    """The third update, that of the multiplier. Each block may have its own ``γ``."""
+    return Iterate(moved.x, moved.Ax, y - (moved.Ax + moved.r - problem.b) * (gamma * beta))
 
 
 def step(

@@ -15,11 +15,14 @@ from palmjax.prox.terms import CLOSED_FORM
 from palmjax.solver.acceleration import (
     OPENING,
     Epoch,
+    Opening,
+    data_gamma,
     follow_curvature,
     is_due,
     mix,
     primal_distance,
     rebalance,
+    reflection,
 )
 from palmjax.solver.batching import least_of_batch
 from palmjax.solver.certificate import Certificate, certify, dual_point, gather_evidence
@@ -37,6 +40,8 @@ class _State(NamedTuple):
     beta: Array
     tau: Array
     safe_tau: Array
+    damping: Array
+    reflection: Array
     certificate: Certificate
     status: Array
     iterations: Array
@@ -59,13 +64,14 @@ class Run(NamedTuple):
 def _take_steps(problem: Problem, run: _State, count: Array) -> tuple[Pending, Array]:
     """The last of ``count`` accelerated steps, and its ``τ``."""
     A, (anchor, steps, *_), opening = problem.A, run.epoch, run.iterations < OPENING
-    # A τ that follows the curvature leaves less room to over-relax.
-    relaxation = 1.8 if A.penalties else 1.3
+    relaxation = jnp.where(opening, Opening.of(problem).relaxation, run.reflection)
 
     def accelerate(taken: Array, carry: tuple[Pending, Array]) -> tuple[Pending, Array]:
         last, tau = carry
-        Tz = last.end(problem)
-        if not A.penalties:  # with them, x is not sparse, and meets the full curvature
+        if A.penalties:
+            Tz = last.end(problem, data_gamma(run.damping, run.iterations + taken))
+        else:
+            Tz = last.end(problem)
             tau = jnp.where(opening & (taken > 0), follow_curvature(last.z, Tz, tau, run.safe_tau), tau)
         z = mix(last.z, Tz, anchor, steps + taken, opening, relaxation)
         return Pending.taken(problem, z, run.beta, tau), tau
@@ -104,9 +110,8 @@ def _advance(problem: Problem, run: _State, settings: Settings) -> _State:
     is_noisy = (residual <= 300 * rounding) & (certificate.gap > 10 * certificate.violation)
     too_stiff = is_noisy & (only_rounding | (iterations - run.best_at > 300)) & (beta > 2)
     # An estimated norm may be too small. A step that shows it shortens τ.
-    stretch = (
-        run.safe_tau * safe_divide(norm(new.Ax - old.Ax), norm(new.x - old.x) + 100 * eps * norm(new.x)) ** 2
-    )
+    dx, dAx = norm(new.x - old.x), norm(new.Ax - old.Ax)
+    stretch = run.safe_tau * safe_divide(dAx, dx + 100 * eps * norm(new.x)) ** 2
 
     improved = certificate.error < 0.9 * run.best_error
     best_at = jnp.where(improved, iterations, run.best_at)
@@ -128,7 +133,7 @@ def _advance(problem: Problem, run: _State, settings: Settings) -> _State:
     restart = is_due(epoch, residual, iterations) | too_stiff | (stretch > 1) | burst
     safe_tau = jnp.where(stretch > 1, 0.95 * run.safe_tau / stretch, run.safe_tau)
     next_tau = jnp.where((iterations < OPENING) & (stretch <= 1), tau, safe_tau)
-    balanced = rebalance(problem.misfit, epoch.anchor, Tz, beta, tau, iterations) * next_tau / tau
+    balanced = rebalance(problem, epoch.anchor, Tz, beta, tau, iterations) * next_tau / tau
     balanced = jnp.where(burst, jnp.maximum(balanced, 10 * beta), balanced)
     balanced = jnp.where(is_noisy, jnp.minimum(balanced, beta), balanced)
     entry = jnp.stack([iterations.astype(beta.dtype), certificate.gap, certificate.violation])
@@ -140,6 +145,8 @@ def _advance(problem: Problem, run: _State, settings: Settings) -> _State:
         beta=jnp.where(too_stiff, beta / 2, jnp.where(restart, balanced, beta)),
         tau=next_tau,
         safe_tau=safe_tau,
+        damping=run.damping,
+        reflection=reflection(run.safe_tau * safe_divide(dAx, dx, 1) ** 2),
         certificate=certificate,
         status=status,
         iterations=iterations,
@@ -170,13 +177,15 @@ def drive(problem: Problem, x_dtype: jnp.dtype, settings: Settings, start: Point
     zero, infinity, count = jnp.zeros((), real), jnp.full((), jnp.inf, real), jnp.int32(0)
     (x, Ax), y, r = problem.start_at(None, x_dtype), zeros_like(b), jnp.zeros_like(b[0])
     done, u = _zero_is_optimal(problem)
-    beta = safe_divide(2, jnp.abs(b[0]).mean(), 1).astype(real)
+    opening = Opening.of(problem)
+    beta, damping = safe_divide(opening.beta, jnp.abs(b[0]).mean(), 1).astype(real), zero + opening.damping
     if start is not None:
         (x, Ax), y = problem.start_at(start.x, x_dtype), start.multipliers or y
         r = jnp.where(
             start.beta > 0, b[0] - Ax[0], 0
         )  # only a solution's residual is a better guess than zero
         beta = jnp.where(start.beta > 0, jnp.clip(start.beta, beta, 1000 * beta), beta)  # too low is costly
+        damping = jnp.where(start.beta > 0, 0, damping)
     z = pack(problem, Iterate(x, Ax, y), r)
     tau = jnp.asarray(0.99 / (1 + PENALTY_SHARE * bool(A.penalties)), real)
     # An epoch begins at its anchor, whatever the step before it was.
@@ -186,6 +195,8 @@ def drive(problem: Problem, x_dtype: jnp.dtype, settings: Settings, start: Point
         beta=beta,
         tau=tau,
         safe_tau=tau,
+        damping=damping,
+        reflection=zero + 2,
         certificate=Certificate(zero, zero, jnp.asarray(False)),
         status=jnp.where(
             done & ~jnp.asarray(settings.wrong_adjoint), Status.CONVERGED.value, _RUNNING

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from jax import Array
 
+from palmjax.core.blocks import Blocks
+from palmjax.core.types import Scalar
 from palmjax.iteration.problem import Problem
 from palmjax.iteration.step import Iterate, Move, complete, move
 from palmjax.solver.acceleration import Carried
@@ -38,6 +40,7 @@ class Pending(NamedTuple):
     def recalled(self, problem: Problem) -> Move:
         return self.moved._replace(Ax=problem.A.recall(self.moved.x, self.moved.Ax))
 
-    def end(self, problem: Problem) -> Carried:
-        new = complete(problem, self.z.y, self.recalled(problem), self.beta, 1.0)
+    def end(self, problem: Problem, data_gamma: Scalar = 1.0) -> Carried:
+        gamma = Blocks(data_gamma, *(1.0 for _ in problem.A.penalties))
+        new = complete(problem, self.z.y, self.recalled(problem), self.beta, gamma)
         return pack(problem, new, self.moved.r[0])
