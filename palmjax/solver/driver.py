@@ -54,6 +54,7 @@ class Run(NamedTuple):
     """How the loop ended. ``point`` holds the ``x`` and the multipliers that the certificate is about."""
 
     point: tuple[Array, Blocks]
+    Ax: Array
     beta: Array
     certificate: Certificate
     status: Array
@@ -211,4 +212,4 @@ def drive(problem: Problem, x_dtype: jnp.dtype, settings: Settings, start: Point
     )
     z, moved, last_beta = run.last
     u = select(done, u, dual_point(*unpack(problem, z), moved, last_beta))
-    return Run((moved.x, u), run.beta, run.certificate, run.status, run.iterations, run.history)
+    return Run((moved.x, u), moved.Ax[0], run.beta, run.certificate, run.status, run.iterations, run.history)

@@ -86,7 +86,7 @@ def _by_working_sets(problem: InverseProblem, mus: Array, settings: Settings) ->
     # At μ = 0 the fit is a constraint, for whose violation a working set does not answer.
     parts, done, positive = [], 0, int(np.count_nonzero(values))
 
-    for search in map(WorkingSet, set_sizes(problem, settings)):
+    for search in (WorkingSet(size, is_shared=True) for size in set_sizes(problem, settings)):
         certified = count = min(_GROUP, len(values))
         while certified == count and done < positive and search.has_room(start.x):
             padded = values[np.minimum(done + np.arange(count), positive - 1)]

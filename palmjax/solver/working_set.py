@@ -7,7 +7,7 @@ factor, as it is concave and zero at zero. So ``1 − (1 − gap)/ρ`` bounds th
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from palmjax.core.blocks import Blocks, dot, safe_divide
 from palmjax.core.checks import is_concrete
 from palmjax.core.sharding import is_spread
 from palmjax.fits.squares import Squares
-from palmjax.ops.algebra.matrix import Matrix
+from palmjax.ops.algebra.matrix import Matrix, contract
 from palmjax.priors.sparsity import L1
 from palmjax.problem.arguments import InverseProblem
 from palmjax.problem.assembly import Harmonised
@@ -38,6 +38,22 @@ _BUDGET = 8  # Each working set may take one in so many of the steps that are al
 _FAR, _QUICK = 0.8, 300  # a gap, and a count of steps
 
 
+class _BothWays(Matrix):
+    """Also stored transposed: on a CPU, ``X @ M`` for a few vectors is twice as fast as ``X @ Mᵀ``."""
+
+    transposed: Array
+
+    def __init__(self, matrix: Array) -> None:
+        super().__init__(matrix)
+        self._set(transposed=matrix.T)
+
+    def apply(self, x: Array) -> Array:
+        return contract("n,nm->m", x, self.transposed)
+
+    def scale_columns(self, scales: Array) -> Self:
+        return self.replace(matrix=self.matrix * scales[None], transposed=self.transposed * scales[:, None])
+
+
 class _Round(NamedTuple):
     point: Point
     pull: Array
@@ -50,12 +66,11 @@ class _Round(NamedTuple):
 
 @dataclass(frozen=True)
 class WorkingSet:
-    """A `Search` on so many columns. It stops short if the support outgrows them, or they are slow.
-
-    Under ``vmap``, all items share the same columns.
-    """
+    """A `Search` on so many columns. It stops short if the support outgrows them, or they are slow."""
 
     size: int
+    is_shared: bool = False
+    """Whether it will run under ``vmap``, where all items share the same columns."""
 
     def has_room(self, x: Array) -> bool:
         """Whether it is worth starting from this concrete ``x``."""
@@ -76,7 +91,7 @@ class WorkingSet:
             scores = most_of_batch(last.pull + stiffness * jnp.abs(x) / term.weights)
             chosen = jnp.sort(lax.top_k(scores, self.size)[1])
             part = posed.replace(
-                A=A.replace(in_shape=(self.size,), matrix=A.matrix.at[:, chosen].get(mode="clip")),
+                A=(_BothWays if self.is_shared else Matrix)(A.matrix.at[:, chosen].get(mode="clip")),
                 prior=jax.tree.map(lambda leaf: leaf[chosen] if leaf.size > 1 else leaf, posed.prior),
             )
             problem, units = normalise(part, precondition_rows=False)
@@ -91,7 +106,7 @@ class WorkingSet:
             return _Round(
                 Point(jnp.zeros_like(x).at[chosen].set(found), u, run.beta),
                 now,
-                part.A.apply(found),
+                units.data * run.Ax,
                 run.certificate.gap / further + (1 - 1 / further),
                 last.iterations + run.iterations,
                 jnp.where(run.status == Status.CONVERGED.value, last.rounds + 1, _ROUNDS),

@@ -27,7 +27,7 @@ def _as_matrix(matrix: object, name: str) -> Array:
     return as_finite(array, name)
 
 
-def _contract(subscripts: str, x: Array, matrix: Array) -> Array:
+def contract(subscripts: str, x: Array, matrix: Array) -> Array:
     """A product that never transposes the matrix, nor makes a real one complex: both would copy it."""
 
     def product(vector: Array) -> Array:
@@ -56,10 +56,10 @@ class Matrix(Stored):
         self._set(in_shape=matrix.shape[1:], out_shape=matrix.shape[:1], matrix=matrix)
 
     def apply(self, x: Array) -> Array:
-        return _contract("n,mn->m", x, self.matrix)
+        return contract("n,mn->m", x, self.matrix)
 
     def adjoint(self, y: Array) -> Array:
-        return _contract("m,mn->n", y.conj(), self.matrix).conj()
+        return contract("m,mn->n", y.conj(), self.matrix).conj()
 
     @property
     def dense(self) -> Array:
@@ -178,10 +178,10 @@ class Blockwise(Operator):
             x, [(0, down * height - x.shape[0]), (0, across * width - x.shape[1]), *[(0, 0)] * len(rest)]
         )
         blocks = jnp.moveaxis(x.reshape(down, height, across, width, *rest), (1, 3), (-2, -1))
-        return _contract("kn,mn->km", blocks.reshape(-1, height * width), self.matrix).reshape(self.out_shape)
+        return contract("kn,mn->km", blocks.reshape(-1, height * width), self.matrix).reshape(self.out_shape)
 
     def adjoint(self, y: Array) -> Array:
         (down, across), (height, width), rest = self.out_shape[:2], self.block, self.in_shape[2:]
-        blocks = _contract("km,mn->kn", y.reshape(-1, y.shape[-1]).conj(), self.matrix).conj()
+        blocks = contract("km,mn->kn", y.reshape(-1, y.shape[-1]).conj(), self.matrix).conj()
         x = jnp.moveaxis(blocks.reshape(down, across, *rest, height, width), (-2, -1), (1, 3))
         return x.reshape(down * height, across * width, *rest)[: self.in_shape[0], : self.in_shape[1]]
