@@ -1,6 +1,7 @@
 """Programs that are stored by one process, and found by the next without tracing."""
 
 import os
+import queue
 import subprocess
 import sys
 
@@ -111,3 +112,24 @@ def test_commands_load_programs_that_call_lapack_and_that_were_stored_twice(tmp_
 
     run()[0].unlink()
     assert run() == run()
+
+
+def test_the_programs_of_the_last_run_are_loaded_ahead_and_only_once(tmp_path, monkeypatch):
+    def run(power, before=lambda: None):
+        store = programs.StoredPrograms(tmp_path)
+        with store.loading_ahead(), programs_from(store):
+            before()
+            return _raised(np.float32(2), power=power)
+
+    assert run(3) == 8
+    loads, load = queue.Queue(), programs._load
+    monkeypatch.setattr(programs, "_load", lambda file: loads.put(file) or load(file))
+    traces.clear()
+    jax.clear_caches()
+    assert run(3, before=lambda: loads.get(timeout=60)) == 8
+    assert loads.empty()
+    assert not traces
+    assert run(4) == 16
+    (record,) = tmp_path.glob("*-last-run")
+    record.write_bytes(b"\xff missing \0 .")
+    assert run(3) == 8

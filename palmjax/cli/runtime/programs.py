@@ -14,11 +14,12 @@ import pickle
 import platform
 import sys
 import types
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from operator import itemgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +34,7 @@ from palmjax.files.atomic import write_bytes
 Program = Callable[..., PyTree]
 
 _CHECKSUM = hashlib.sha256().digest_size
+_MOST_AHEAD = 8
 _LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"
 
 
@@ -75,13 +77,32 @@ def _installation() -> str:
     return digest.hexdigest()
 
 
+class _Loaded(NamedTuple):
+    """A program from and to lists of arrays. Loading it imports nothing, so any thread may do that."""
+
+    executable: Callable[..., list[Any]]
+    results: bytes
+    """The pickled structure of its results."""
+    calls_lapack: bool
+
+    def as_program(self) -> Program:
+        if self.calls_lapack:  # JAX links LAPACK only when it lowers a call to it.
+            jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), np.float32))
+        return _on_trees(self.executable, pickle.loads(self.results))
+
+
+def _on_trees(executable: Callable[..., list[Any]], results: jax.tree_util.PyTreeDef) -> Program:
+    return lambda *args, **kwargs: results.unflatten(executable(*jax.tree.leaves((args, kwargs))))
+
+
 class StoredPrograms:
     """`core.compiling.Programs` in a folder, for one CPU device. It must be made outside any trace."""
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._installation, self._untraced = folder, _installation(), get_opaque_trace_state()
         self._settings = sorted(jax.config.values)  # Later imports define more, which would change the keys.
-        self._found: dict[str, Program | None] = {}
+        self._found: dict[str, Program] = {}
+        self._ahead: dict[str, Future[_Loaded | None]] = {}
 
     def find(self, jitted: Any, arguments: PyTree, static: dict[str, object]) -> Program | None:
         if get_opaque_trace_state() != self._untraced or [d.platform for d in jax.devices()] != ["cpu"]:
@@ -94,13 +115,30 @@ class StoredPrograms:
         kinds = [(kind.shape, str(kind.dtype), kind.weak_type) for kind in map(jax.typeof, leaves)]
         settings = itemgetter(*self._settings)(jax.config.values)
         key = hashlib.sha256(repr((self._installation, settings, call, kinds)).encode()).hexdigest()
-        if key not in self._found:
-            file = self._folder / f"{jitted.__name__}-{key}-program"
-            self._found[key] = _load(file, structure) or _compile(file, jitted, arguments, static)
-        return self._found[key]
+        if (name := f"{jitted.__name__}-{key}-program") not in self._found:
+            file, ahead = self._folder / name, self._ahead.get(name)
+            loaded = _load(file) if ahead is None or ahead.cancel() else ahead.result()
+            self._found[name] = loaded.as_program() if loaded else _compile(file, jitted, arguments, static)
+        return self._found[name]
+
+    @contextmanager
+    def loading_ahead(self) -> Iterator[None]:
+        """Load the programs of the last run on another core, while this one imports and reads its input."""
+        record, names = self._folder / f"{self._installation}-last-run", []
+        with suppress(OSError):
+            names = record.read_text("ascii", "replace").split()
+        pool = ThreadPoolExecutor(1)
+        self._ahead = {name: pool.submit(_load, self._folder / name) for name in names[:_MOST_AHEAD]}
+        try:
+            yield
+        finally:
+            pool.shutdown(cancel_futures=True)
+            if list(self._found) != names:
+                with suppress(Exception):
+                    write_bytes(record, " ".join(self._found).encode())
 
 
-def _load(file: Path, structure: jax.tree_util.PyTreeDef) -> Program | None:
+def _load(file: Path) -> _Loaded | None:
     """None if the file is missing or damaged, and it is then written anew."""
     try:
         content = file.read_bytes()
@@ -108,10 +146,10 @@ def _load(file: Path, structure: jax.tree_util.PyTreeDef) -> Program | None:
         return None
     if hashlib.sha256(content[_CHECKSUM:]).digest() != content[:_CHECKSUM]:
         return None
-    executable, results, calls_lapack = pickle.loads(content[_CHECKSUM:])
-    if calls_lapack:  # JAX links LAPACK only when it lowers a call to it.
-        jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), np.float32))
-    return serialize_executable.deserialize_and_load(executable, structure, results)
+    serialised, results = pickle.loads(content[_CHECKSUM:])
+    return _Loaded(
+        serialize_executable.deserialize_and_load(*serialised), results, b"lapack_" in serialised[0]
+    )
 
 
 def _compile(file: Path, jitted: Any, arguments: PyTree, static: dict[str, object]) -> Program:
@@ -119,19 +157,22 @@ def _compile(file: Path, jitted: Any, arguments: PyTree, static: dict[str, objec
 
     A program that is loaded from there would lose its machine code when it is stored again.
     """
+    (leaves, structure), results = jax.tree.flatten(arguments), []
 
-    def stored_program(*args: PyTree, **kwargs: PyTree) -> PyTree:
-        return jitted(*args, **kwargs, **static)
+    def stored_program(*leaves: Any) -> list[Any]:
+        args, kwargs = structure.unflatten(leaves)
+        outputs, tree = jax.tree.flatten(jitted(*args, **kwargs, **static))
+        results.append(tree)
+        return outputs
 
     least_time = jax.config.values[_LEAST_TIME]
     jax.config.update(_LEAST_TIME, math.inf)
     try:
-        program = jax.jit(stored_program).lower(*arguments[0], **arguments[1]).compile()
+        executable = jax.jit(stored_program).lower(*leaves).compile()
     finally:
         jax.config.update(_LEAST_TIME, least_time)
     # A program that calls back to Python cannot be stored, and a full disk only costs time.
     with suppress(Exception):
-        executable, _, results = serialize_executable.serialize(program)
-        content = pickle.dumps((executable, results, b"lapack_" in executable))
+        content = pickle.dumps((serialize_executable.serialize(executable), pickle.dumps(results[0])))
         write_bytes(file, hashlib.sha256(content).digest() + content)
-    return program
+    return _on_trees(executable, results[0])

@@ -28,7 +28,9 @@ def running(json: bool, quiet: bool, cluster: Cluster | None = None) -> Iterator
             from palmjax.cli.runtime.programs import StoredPrograms
             from palmjax.core.compiling import programs_from
 
-            stack.enter_context(programs_from(StoredPrograms(cache)))
+            programs = StoredPrograms(cache)
+            stack.enter_context(programs.loading_ahead())
+            stack.enter_context(programs_from(programs))
         warnings.simplefilter("always", FileWarning)
         warnings.showwarning = lambda message, *_, **__: _show(str(message), terminal)
         yield terminal
