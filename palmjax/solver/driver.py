@@ -90,8 +90,9 @@ def _first_status(ends: dict[Status, Array | bool]) -> Array:
 def _advance(problem: Problem, run: _State, settings: Settings) -> _State:
     """Take a chunk of steps, certify the last, and restart if it is time."""
     beta = run.beta
-    # The items of a batch that still run have all taken the same steps, and so have the fewest left.
-    chunk = least_of_batch(jnp.minimum(settings.max_iter - run.iterations, settings.every).astype(jnp.int32))
+    # The items of a batch keep step. One that has ended has no say, or at its own limit it would halt the rest.
+    left = jnp.where(run.status == _RUNNING, settings.max_iter - run.iterations, settings.every)
+    chunk = least_of_batch(jnp.minimum(left, settings.every).astype(jnp.int32))
     eps, iterations = jnp.finfo(beta.dtype).eps, run.iterations + chunk
     last, tau = _take_steps(problem, run, chunk)
     z, Tz = last.z, last.end(problem)

@@ -3,6 +3,10 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import palmjax as pj
+from palmjax.problem.arguments import pose
+from palmjax.solver.minimise import minimise
+from palmjax.solver.settings import check_settings
+from tests.helpers import sparse_problem
 
 
 def test_large_items_get_their_own_results_and_gradients_under_nested_vmap(rng, x64):
@@ -27,3 +31,12 @@ def test_each_item_may_have_its_own_large_matrix(rng):
     solutions = jax.vmap(pj.solve)(As, np.einsum("kmn,kn->km", As, x))
     assert solutions.converged.all()
     assert_allclose(solutions.x, x, atol=1e-3)
+
+
+def test_an_item_at_its_own_limit_does_not_halt_the_others(rng):
+    """The values of a path each have what is left of their own budget."""
+    A, _, b = sparse_problem(rng)
+    problem = pose(A, b, None)
+    settings = check_settings(problem, 1e-12, 1)
+    solutions = jax.vmap(lambda limit: minimise(problem, settings.replace(max_iter=limit)))(np.array([7, 23]))
+    assert solutions.iterations.tolist() == [7, 23]

@@ -1,0 +1,39 @@
+"""The solver's constants change how soon it ends, so these tests count steps."""
+
+import jax
+import numpy as np
+import pytest
+from skimage import data
+
+import palmjax as pj
+
+
+def scan_in_wavelets(rng, dtype):
+    """A fully sampled centre makes the coarse coefficients both the largest and the stiffest."""
+    image = data.camera()[::4, ::4] / 255
+    frequency = np.hypot(*np.meshgrid(*[np.fft.fftfreq(128)] * 2))
+    mask = (frequency < 0.08) | (rng.random(image.shape) < 0.2)
+    b = np.fft.fft2(image, norm="ortho")[mask].astype(dtype)
+    A, prior = (
+        pj.ops.Select(mask) @ pj.ops.FFT(image.shape),
+        pj.L1(basis=pj.ops.Wavelet(image.shape, "db2", 4)),
+    )
+    return pj.solve(A, b, mu=0.01, prior=prior, tol=3e-4)
+
+
+def test_rounding_does_not_hold_the_gap_open_in_single_precision():
+    single = scan_in_wavelets(np.random.default_rng(0), np.complex64)
+    with jax.enable_x64():
+        double = scan_in_wavelets(np.random.default_rng(0), np.complex128)
+    assert single.converged
+    assert int(single.iterations) <= 1.5 * int(double.iterations)
+    assert float(single.objective) == pytest.approx(float(double.objective), rel=1e-4)
+
+
+def test_a_cold_start_under_total_variation_does_not_ring(rng):
+    image = np.float32(data.camera()[::8, ::8] / 255)
+    A = pj.ops.Radon(image.shape, np.linspace(0, np.pi, 24, endpoint=False))
+    b, options = A @ image + 0.2 * rng.standard_normal(A.out_shape), {"mu": 0.5, "prior": pj.TV((0, 1))}
+    with pytest.warns(pj.ConvergenceWarning):
+        early = pj.solve(A, b, max_iter=20, **options)
+    assert early.objective < 2 * pj.solve(A, b, **options).objective
