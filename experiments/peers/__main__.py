@@ -87,7 +87,8 @@ def main() -> None:
     warnings.simplefilter("ignore", pj.ConvergenceWarning)
     warnings.filterwarnings("ignore", "invalid value encountered in _soft_thresh")  # SigPy, harmlessly at 0
     print(hardware, end="\n\n")
-    for family in arguments.families or FAMILIES:
+    # In this order: once SigPy has compiled its shrinkage for complex numbers, it fails on real ones.
+    for family in (family for family in FAMILIES if family in (arguments.families or FAMILIES)):
         outcomes = []
         for name, build in FAMILIES[family](setup).items():
             if arguments.rows in name:

@@ -54,7 +54,6 @@ class Run(NamedTuple):
     """How the loop ended. ``point`` holds the ``x`` and the multipliers that the certificate is about."""
 
     point: tuple[Array, Blocks]
-    Ax: Array
     beta: Array
     certificate: Certificate
     status: Array
@@ -90,7 +89,7 @@ def _first_status(ends: dict[Status, Array | bool]) -> Array:
 def _advance(problem: Problem, run: _State, settings: Settings) -> _State:
     """Take a chunk of steps, certify the last, and restart if it is time."""
     beta = run.beta
-    # The items of a batch keep step. One that has ended has no say, or at its own limit it would halt the rest.
+    # The items of a batch keep step. One that has ended at its own limit must not halt the rest.
     left = jnp.where(run.status == _RUNNING, settings.max_iter - run.iterations, settings.every)
     chunk = least_of_batch(jnp.minimum(left, settings.every).astype(jnp.int32))
     eps, iterations = jnp.finfo(beta.dtype).eps, run.iterations + chunk
@@ -213,4 +212,4 @@ def drive(problem: Problem, x_dtype: jnp.dtype, settings: Settings, start: Point
     )
     z, moved, last_beta = run.last
     u = select(done, u, dual_point(*unpack(problem, z), moved, last_beta))
-    return Run((moved.x, u), moved.Ax[0], run.beta, run.certificate, run.status, run.iterations, run.history)
+    return Run((moved.x, u), run.beta, run.certificate, run.status, run.iterations, run.history)

@@ -106,7 +106,7 @@ class WorkingSet:
             return _Round(
                 Point(jnp.zeros_like(x).at[chosen].set(found), u, run.beta),
                 now,
-                units.data * run.Ax,
+                part.A.apply(found),
                 run.certificate.gap / further + (1 - 1 / further),
                 last.iterations + run.iterations,
                 jnp.where(run.status == Status.CONVERGED.value, last.rounds + 1, _ROUNDS),

@@ -130,3 +130,11 @@ def test_a_path_that_ends_at_zero_ends_with_an_exact_fit(rng):
     np.testing.assert_array_equal(path.mu, [30, 0, 3])
     np.testing.assert_allclose(path.x[1], x, atol=1e-3)
     np.testing.assert_allclose(path.violation[1], path.residual[1] / np.linalg.norm(A @ x), atol=2e-7)
+
+
+def test_an_offset_stays_in_the_residual(rng):
+    A, b = lasso(rng)
+    A, b, mu = A + 0.3, b + 5, 20.0
+    solution = pj.solve(A, b, mu=mu, fit=pj.fits.Squares(offset=True))
+    np.testing.assert_allclose(solution.x, Lasso(mu / M, tol=1e-8).fit(np.float64(A), b).coef_, atol=2e-3)
+    assert solution.residual == pytest.approx(np.linalg.norm(A @ solution.x - b), rel=1e-4)

@@ -92,7 +92,7 @@ class _Loaded(NamedTuple):
 
 
 def _on_trees(executable: Callable[..., list[Any]], results: jax.tree_util.PyTreeDef) -> Program:
-    return lambda *args, **kwargs: results.unflatten(executable(*jax.tree.leaves((args, kwargs))))
+    return lambda *args, **kwargs: jax.tree.unflatten(results, executable(*jax.tree.leaves((args, kwargs))))
 
 
 class StoredPrograms:
