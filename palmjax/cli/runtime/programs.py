@@ -160,7 +160,7 @@ def _compile(file: Path, jitted: Any, arguments: PyTree, static: dict[str, objec
     (leaves, structure), results = jax.tree.flatten(arguments), []
 
     def stored_program(*leaves: Any) -> list[Any]:
-        args, kwargs = structure.unflatten(leaves)
+        args, kwargs = jax.tree.unflatten(structure, leaves)
         outputs, tree = jax.tree.flatten(jitted(*args, **kwargs, **static))
         results.append(tree)
         return outputs
