@@ -89,7 +89,7 @@ def power_of_two(x: Array) -> Array:
     """A power of two near ``x``, or 1 for zero: a scale that adds no rounding error."""
     x = jnp.asarray(x)
     info = jnp.finfo(x.dtype)
-    # Clearing the mantissa compiles to a tenth of what `frexp` and `ldexp` do.
+    # Clearing the mantissa takes far fewer operations to compile than `frexp` and `ldexp`.
     bits = lax.bitcast_convert_type(jnp.where((x >= info.tiny) & (x <= info.max), x, 1), f"int{info.bits}")
     return lax.bitcast_convert_type(bits & -(1 << info.nmant), x.dtype)
 
