@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import palmjax as pj
-from palmjax.cli.runtime import programs
+from palmjax.cli.runtime import program_keys, programs
 from palmjax.core.compiling import compiled, programs_from
 from palmjax.core.pytree import Pytree, static
 from tests.helpers import sparse_problem
@@ -52,7 +52,7 @@ def test_whatever_changes_the_program_changes_its_key(new_process, tmp_path, mon
         with jax.enable_x64(True):
             assert _raised(np.float32(3), power=2) == 9
     assert len(list(tmp_path.glob("*-program"))) == 5
-    monkeypatch.setattr(programs, "_processor", lambda: "another")
+    monkeypatch.setattr(program_keys, "_processor", lambda: "another")
     with new_process():
         _raised(np.float32(3), power=2)
         assert traces == [2]
@@ -61,9 +61,9 @@ def test_whatever_changes_the_program_changes_its_key(new_process, tmp_path, mon
 def test_an_edit_of_the_package_changes_every_key(tmp_path, monkeypatch):
     monkeypatch.setattr(pj, "__file__", str(tmp_path / "__init__.py"))
     (tmp_path / "step.py").write_text("beta = 1")
-    before = programs._installation()
+    before = program_keys._installation()
     (tmp_path / "step.py").write_text("beta = 2")
-    assert programs._installation() != before
+    assert program_keys._installation() != before
 
 
 def test_operators_that_differ_only_in_structure_get_their_own_answers(new_process, rng):

@@ -1,23 +1,15 @@
 """Compiled programs on disk, found by their arguments.
 
 JAX's own cache knows a program by its text, so every process must trace and lower it first, which takes
-longer than most solves. The package's programs depend only on its source, on JAX's settings, and on the
-structure and types of their arguments. So those make the key here. A call whose structure holds anything
-else, such as a user's function, is left to JAX.
+longer than most solves. A call that has no key here is left to that cache.
 """
 
-import dataclasses
 import hashlib
 import math
-import os
 import pickle
-import platform
-import sys
-import types
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,7 +19,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.extend.core import get_opaque_trace_state
 
-import palmjax
+from palmjax.cli.runtime.program_keys import ProgramKeys
 from palmjax.core.types import PyTree
 from palmjax.files.atomic import write_bytes
 
@@ -36,45 +28,6 @@ Program = Callable[..., PyTree]
 _CHECKSUM = hashlib.sha256().digest_size
 _MOST_AHEAD = 8
 _LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"
-
-
-class _UnknownError(Exception):
-    """A value that cannot be recognised in another process."""
-
-
-def _describe(value: Any) -> object:
-    """Plain values that are equal in two processes only if ``value`` means the same in both."""
-    if value is None or type(value) in (bool, int, float, str) or isinstance(value, np.dtype | np.generic):
-        return value
-    if isinstance(value, type | types.FunctionType):
-        module, name = value.__module__, value.__qualname__
-        if module.partition(".")[0] in ("builtins", "numpy", "jax", "palmjax") and "<" not in name:
-            return module, name
-    elif isinstance(value, jax.tree_util.PyTreeDef):
-        return _describe(value.node_data()), _describe(value.children())
-    elif isinstance(value, tuple | list):
-        return _describe(type(value)), [*map(_describe, value)]
-    elif dataclasses.is_dataclass(value):
-        return _describe(type(value)), _describe(sorted(vars(value).items()))
-    raise _UnknownError
-
-
-def _processor() -> str:
-    """Programs use every instruction of the processor that compiled them, and computers may share a cache."""
-    with suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
-        return next(line for line in lines if line.startswith(("flags", "Features")))
-    return platform.node()
-
-
-def _installation() -> str:
-    """A digest of all that is the same for every program of this process."""
-    package = Path(palmjax.__file__).parent
-    files = sorted(file for file in package.rglob("*.*") if file.is_file() and file.suffix != ".pyc")
-    versions = sys.version, np.__version__, jax.__version__, sys.modules["jaxlib"].__version__
-    digest = hashlib.sha256(repr((versions, _processor(), os.environ.get("XLA_FLAGS"))).encode())
-    for file in files:
-        digest.update(hashlib.sha256(file.read_bytes()).digest())
-    return digest.hexdigest()
 
 
 class _Loaded(NamedTuple):
@@ -99,23 +52,16 @@ class StoredPrograms:
     """`core.compiling.Programs` in a folder, for one CPU device. It must be made outside any trace."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._installation, self._untraced = folder, _installation(), get_opaque_trace_state()
-        self._settings = sorted(jax.config.values)  # Later imports define more, which would change the keys.
+        self._folder, self._keys, self._untraced = folder, ProgramKeys(), get_opaque_trace_state()
         self._found: dict[str, Program] = {}
         self._ahead: dict[str, Future[_Loaded | None]] = {}
 
     def find(self, jitted: Any, arguments: PyTree, static: dict[str, object]) -> Program | None:
         if get_opaque_trace_state() != self._untraced or [d.platform for d in jax.devices()] != ["cpu"]:
             return None
-        leaves, structure = jax.tree.flatten(arguments)
-        try:
-            call = _describe((jitted.__module__, jitted.__qualname__, structure, sorted(static.items())))
-        except _UnknownError:
+        if (name := self._keys.name(jitted, arguments, static)) is None:
             return None
-        kinds = [(kind.shape, str(kind.dtype), kind.weak_type) for kind in map(jax.typeof, leaves)]
-        settings = itemgetter(*self._settings)(jax.config.values)
-        key = hashlib.sha256(repr((self._installation, settings, call, kinds)).encode()).hexdigest()
-        if (name := f"{jitted.__name__}-{key}-program") not in self._found:
+        if name not in self._found:
             file, ahead = self._folder / name, self._ahead.get(name)
             loaded = _load(file) if ahead is None or ahead.cancel() else ahead.result()
             self._found[name] = loaded.as_program() if loaded else _compile(file, jitted, arguments, static)
@@ -124,7 +70,7 @@ class StoredPrograms:
     @contextmanager
     def loading_ahead(self) -> Iterator[None]:
         """Load the programs of the last run on another core, while this one imports and reads its input."""
-        record, names = self._folder / f"{self._installation}-last-run", []
+        record, names = self._folder / f"{self._keys.installation}-last-run", []
         with suppress(OSError):
             names = record.read_text("ascii", "replace").split()
         pool = ThreadPoolExecutor(1)
@@ -157,13 +103,12 @@ def _compile(file: Path, jitted: Any, arguments: PyTree, static: dict[str, objec
 
     A program that is loaded from there would lose its machine code when it is stored again.
     """
-    (leaves, structure), results = jax.tree.flatten(arguments), []
+    leaves, structure = jax.tree.flatten(arguments)
+    results = jitted.trace(*arguments[0], **arguments[1], **static).out_tree
 
     def stored_program(*leaves: Any) -> list[Any]:
         args, kwargs = jax.tree.unflatten(structure, leaves)
-        outputs, tree = jax.tree.flatten(jitted(*args, **kwargs, **static))
-        results.append(tree)
-        return outputs
+        return jax.tree.leaves(jitted(*args, **kwargs, **static))
 
     least_time = jax.config.values[_LEAST_TIME]
     jax.config.update(_LEAST_TIME, math.inf)
@@ -173,6 +118,6 @@ def _compile(file: Path, jitted: Any, arguments: PyTree, static: dict[str, objec
         jax.config.update(_LEAST_TIME, least_time)
     # A program that calls back to Python cannot be stored, and a full disk only costs time.
     with suppress(Exception):
-        content = pickle.dumps((serialize_executable.serialize(executable), pickle.dumps(results[0])))
+        content = pickle.dumps((serialize_executable.serialize(executable), pickle.dumps(results)))
         write_bytes(file, hashlib.sha256(content).digest() + content)
-    return _on_trees(executable, results[0])
+    return _on_trees(executable, results)
