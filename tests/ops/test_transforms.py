@@ -86,6 +86,21 @@ def test_wavelet_is_orthonormal_at_any_size(shape, rng):
     assert_allclose(W.H @ (W @ x), x, atol=1e-10)
 
 
+@pytest.mark.parametrize(
+    ("length", "name", "levels"), [(500, "db4", 4), (67, "db2", 4), (262, "db10", 2), (1000, "sym8", 4)]
+)
+def test_wavelet_keeps_the_odd_sample_of_a_low_band(length, name, levels, rng):
+    def by_pywavelets(x, levels):
+        if not levels:
+            return x
+        even = len(x) // 2 * 2
+        low, high = pywt.dwt(x[:even], name, "periodization")
+        return np.concatenate([by_pywavelets(np.append(low, x[even:]), levels - 1), high])
+
+    x = normal(rng, (length,))
+    check(ops.Wavelet(length, name, levels), x, by_pywavelets(x, levels), rng)
+
+
 def test_wavelet_bands():
     assert ops.Wavelet(8, "haar", 2).bands().tolist() == [0, 0, 1, 1, 2, 2, 2, 2]
     with pytest.raises(ValueError, match="unknown wavelet 'db'"):

@@ -8,7 +8,6 @@ import pywt
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from palmjax.core.blocks import materialise
 from palmjax.core.checks import as_axes, as_count, as_shape
 from palmjax.core.dtypes import by_parts
 from palmjax.core.pytree import static
@@ -18,6 +17,18 @@ from palmjax.ops.transforms.axis import along
 from palmjax.ops.transforms.filterbank import Filters, analyse, synthesise
 
 _ORTHOGONAL_FAMILIES = ("haar", "db", "sym", "coif")
+
+
+def _with_corner(y: Array, corner: Array, axis: int = 0) -> Array:
+    """``y`` with its first corner replaced.
+
+    An update would be wrong: XLA's CPU backend may do it in place while ``corner`` still reads other entries
+    of ``y``, as an odd last sample does (openxla/xla#49176).
+    """
+    if axis == y.ndim:
+        return corner
+    head, tail = lax.split(y, [corner.shape[axis], y.shape[axis] - corner.shape[axis]], axis)
+    return lax.concatenate([_with_corner(head, corner, axis + 1), tail], axis)
 
 
 class Wavelet(Operator):
@@ -79,13 +90,12 @@ class Wavelet(Operator):
         if not corners:
             return y
         coarse = self._analyse(corners[1:], y[tuple(map(slice, corners[0]))])
-        return lax.dynamic_update_slice(y, coarse, (0,) * y.ndim)
+        return _with_corner(y, coarse)
 
     def _synthesise(self, corners: list[Shape], y: Array) -> Array:
         if corners:
-            y = materialise(y)  # Whatever made it, such as a shrink, is not vectorised inside an update.
             coarse = self._synthesise(corners[1:], y[tuple(map(slice, corners[0]))])
-            y = lax.dynamic_update_slice(y, coarse, (0,) * y.ndim)
+            y = _with_corner(y, coarse)
         return self._split(y, adjoint=True)
 
     def apply(self, x: Array) -> Array:
