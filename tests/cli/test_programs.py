@@ -75,7 +75,7 @@ def test_operators_that_differ_only_in_structure_get_their_own_answers(new_proce
                 assert_allclose(solution.x, np.fft.ifft(b, axis=axis, norm="ortho"), atol=1e-3)
 
 
-def test_users_code_and_traced_calls_are_left_to_jax(new_process, tmp_path):
+def test_users_code_and_traced_or_uncompiled_calls_are_left_to_jax(new_process, tmp_path):
     class Own(Pytree):
         power: int = static()
 
@@ -83,6 +83,8 @@ def test_users_code_and_traced_calls_are_left_to_jax(new_process, tmp_path):
         assert compiled()(lambda own: own.power + 1)(Own(2)) == 3
         assert jax.jit(lambda: _raised(np.float32(2), power=2))() == 4
         assert jax.grad(lambda x: _raised(x, power=2))(3.0) == 6
+        with jax.disable_jit():
+            assert _raised(np.float32(2), power=2) == 4
     assert not list(tmp_path.glob("*-program"))
 
 

@@ -57,7 +57,8 @@ class StoredPrograms:
         self._ahead: dict[str, Future[_Loaded | None]] = {}
 
     def find(self, jitted: Any, arguments: PyTree, static: dict[str, object]) -> Program | None:
-        if get_opaque_trace_state() != self._untraced or [d.platform for d in jax.devices()] != ["cpu"]:
+        compiles = get_opaque_trace_state() == self._untraced and not jax.config.jax_disable_jit
+        if not compiles or [device.platform for device in jax.devices()] != ["cpu"]:
             return None
         if (name := self._keys.name(jitted, arguments, static)) is None:
             return None
