@@ -79,7 +79,8 @@ def mix(z: Carried, Tz: Carried, anchor: Carried, steps: Array, opening: Array, 
     # A gentler start than Halpern's 1/2 suits short epochs.
     pull = jnp.where(steps == 0, 1, jnp.where(opening, 0, 1 / (steps + 9).astype(real)))
     new = (1 - pull) * relaxation
-    return jax.tree.map(lambda z, Tz, z0: (1 - pull - new) * z + new * Tz + pull * z0, z, Tz, anchor)
+    # As a change to z, it rounds once at the size of z. A weighted sum of the points rounds several times.
+    return jax.tree.map(lambda z, Tz, z0: z + (new * (Tz - z) + pull * (z0 - z)), z, Tz, anchor)
 
 
 def reflection(curvature: Array) -> Array:

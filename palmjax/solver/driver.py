@@ -136,7 +136,8 @@ def _advance(problem: Problem, run: _State, settings: Settings) -> _State:
     next_tau = jnp.where((iterations < OPENING) & (stretch <= 1), tau, safe_tau)
     balanced = rebalance(problem, epoch.anchor, Tz, beta, tau, iterations) * next_tau / tau
     balanced = jnp.where(burst, jnp.maximum(balanced, 10 * beta), balanced)
-    balanced = jnp.where(is_noisy, jnp.minimum(balanced, beta), balanced)
+    # A β below 1 magnifies no rounding. Held there, it would make its own slow steps look like noise.
+    balanced = jnp.where(is_noisy, jnp.minimum(balanced, jnp.maximum(beta, 1)), balanced)
     entry = jnp.stack([iterations.astype(beta.dtype), certificate.gap, certificate.violation])
     return _State(
         last=last,

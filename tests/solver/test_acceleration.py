@@ -1,11 +1,15 @@
 """The solver's constants change how soon it ends, so these tests count steps."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 from skimage import data
 
 import palmjax as pj
+from palmjax.core.blocks import Blocks
+from palmjax.solver.acceleration import Carried, mix
 
 
 def scan_in_wavelets(rng, dtype):
@@ -37,3 +41,26 @@ def test_a_cold_start_under_total_variation_does_not_ring(rng):
     with pytest.warns(pj.ConvergenceWarning):
         early = pj.solve(A, b, max_iter=20, **options)
     assert early.objective < 2 * pj.solve(A, b, **options).objective
+
+
+def noisy_rectangle(rng):
+    image = np.zeros((32, 32), np.float32)
+    image[8:20, 10:24] = 1
+    return image + 0.1 * rng.standard_normal(image.shape)
+
+
+@pytest.mark.parametrize("mu", [3, 10, 100])
+def test_a_low_beta_is_not_mistaken_for_rounding_error(mu, rng):
+    b = noisy_rectangle(rng)
+    single = pj.solve(pj.ops.Identity(b.shape), np.float32(b), mu=mu, prior=pj.TV())
+    with jax.enable_x64():
+        double = pj.solve(pj.ops.Identity(b.shape), b, mu=mu, prior=pj.TV())
+    assert single.converged
+    assert int(single.iterations) <= 1.5 * int(double.iterations)
+    assert float(single.objective) == pytest.approx(float(double.objective), rel=1e-4)
+
+
+def test_mixing_leaves_a_fixed_point_exactly_where_it_is(rng):
+    x = jnp.asarray(rng.standard_normal(1000), "float32")
+    z = Carried(x, Blocks(x), Blocks(x), None)
+    assert_array_equal(mix(z, z, z, jnp.int32(4), jnp.asarray(False), jnp.float32(1.9)).x, x)
