@@ -36,7 +36,11 @@ def _by_palmjax(folder: Path, kspace: Array) -> Entrant:
     def command(tol: float) -> None:
         line = [sys.executable, "-m", "palmjax", "mri", "kspace.npy", "-o", "image.npy", "--tol", str(tol)]
         (folder / "image.npy").unlink(missing_ok=True)
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(compiled)}
+        # An installed package has its bytecode, so a checkout may keep its own too.
+        environment = os.environ | {
+            "JAX_COMPILATION_CACHE_DIR": str(compiled),
+            "PYTHONDONTWRITEBYTECODE": "",
+        }
         done = subprocess.run(line, cwd=folder, env=environment, capture_output=True, text=True)
         if done.returncode not in (0, NOT_CONVERGED):
             raise RuntimeError(f"palmjax mri failed: {done.stderr}")
