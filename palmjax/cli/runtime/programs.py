@@ -57,7 +57,7 @@ class StoredPrograms:
         self._ahead: dict[str, Future[_Loaded | None]] = {}
 
     def find(self, jitted: Any, arguments: PyTree, static: dict[str, object]) -> Program | None:
-        compiles = get_opaque_trace_state() == self._untraced and not jax.config.jax_disable_jit
+        compiles = get_opaque_trace_state() == self._untraced and not jax.config.values["jax_disable_jit"]
         if not compiles or [device.platform for device in jax.devices()] != ["cpu"]:
             return None
         if (name := self._keys.name(jitted, arguments, static)) is None:
