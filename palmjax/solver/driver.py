@@ -136,8 +136,12 @@ def _advance(problem: Problem, run: _State, settings: Settings) -> _State:
     next_tau = jnp.where((iterations < OPENING) & (stretch <= 1), tau, safe_tau)
     balanced = rebalance(problem, epoch.anchor, Tz, beta, tau, iterations) * next_tau / tau
     balanced = jnp.where(burst, jnp.maximum(balanced, 10 * beta), balanced)
+    # The opening may raise β until x stands still while the gap is wide, and would lower it too slowly.
+    is_wide = certificate.gap * rounding > 30 * eps * residual  # beside the relative length of the step
+    is_frozen = (iterations <= OPENING) & is_wide & ~improved & (beta > 2)
     # A β below 1 magnifies no rounding. Held there, it would make its own slow steps look like noise.
-    balanced = jnp.where(is_noisy, jnp.minimum(balanced, jnp.maximum(beta, 1)), balanced)
+    ceiling = jnp.maximum(jnp.where(is_frozen, beta / 10, beta), 1)
+    balanced = jnp.where(is_noisy, jnp.minimum(balanced, ceiling), balanced)
     entry = jnp.stack([iterations.astype(beta.dtype), certificate.gap, certificate.violation])
     return _State(
         last=last,

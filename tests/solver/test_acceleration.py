@@ -10,6 +10,8 @@ from skimage import data
 import palmjax as pj
 from palmjax.core.blocks import Blocks
 from palmjax.solver.acceleration import Carried, mix
+from tests.helpers import normal
+from tests.mri.phantoms import phantom, spokes
 
 
 def scan_in_wavelets(rng, dtype):
@@ -41,6 +43,16 @@ def test_a_cold_start_under_total_variation_does_not_ring(rng):
     with pytest.warns(pj.ConvergenceWarning):
         early = pj.solve(A, b, max_iter=20, **options)
     assert early.objective < 2 * pj.solve(A, b, **options).objective
+
+
+def test_a_beta_that_overshoots_in_the_opening_does_not_freeze_the_solve(rng):
+    """Left to fall at the opening's usual rate, β costs these radial scans about 110 steps each."""
+    A = pj.ops.NUFFT(spokes(14, 32), (32, 32))
+    prior, clean = pj.L1(basis=pj.ops.Wavelet((32, 32), "db2", 2)), A @ phantom((32, 32))
+    scans = [clean + 0.02 * normal(rng, clean.shape, np.complex64) for _ in range(8)]
+    solutions = [pj.solve(A, b, mu=0.1, prior=prior) for b in scans]
+    assert all(solution.converged for solution in solutions)
+    assert np.mean([solution.iterations for solution in solutions]) < 95
 
 
 def noisy_rectangle(rng):
