@@ -86,7 +86,7 @@ def _first_status(ends: dict[Status, Array | bool]) -> Array:
     return status
 
 
-def _advance(problem: Problem, run: _State, settings: Settings) -> _State:
+def _advance(problem: Problem, run: _State, settings: Settings, is_cold: Flag) -> _State:
     """Take a chunk of steps, certify the last, and restart if it is time."""
     beta = run.beta
     # The items of a batch keep step. One that has ended at its own limit must not halt the rest.
@@ -136,9 +136,9 @@ def _advance(problem: Problem, run: _State, settings: Settings) -> _State:
     next_tau = jnp.where((iterations < OPENING) & (stretch <= 1), tau, safe_tau)
     balanced = rebalance(problem, epoch.anchor, Tz, beta, tau, iterations) * next_tau / tau
     balanced = jnp.where(burst, jnp.maximum(balanced, 10 * beta), balanced)
-    # The opening may raise β until x stands still while the gap is wide, and would lower it too slowly.
+    # From a cold start, the opening may raise β until x stands still, and would then lower it too slowly.
     is_wide = certificate.gap * rounding > 30 * eps * residual  # beside the relative length of the step
-    is_frozen = (iterations <= OPENING) & is_wide & ~improved & (beta > 2)
+    is_frozen = is_cold & (iterations <= OPENING) & is_wide & ~improved & (beta > 2)
     # A β below 1 magnifies no rounding. Held there, it would make its own slow steps look like noise.
     ceiling = jnp.maximum(jnp.where(is_frozen, beta / 10, beta), 1)
     balanced = jnp.where(is_noisy, jnp.minimum(balanced, ceiling), balanced)
@@ -212,8 +212,9 @@ def drive(problem: Problem, x_dtype: jnp.dtype, settings: Settings, start: Point
         best_at=count,
         history=jnp.full((settings.recorded, 3), MISSING, real) if settings.recorded else None,
     )
+    is_cold = start is None or start.beta <= 0
     run = lax.while_loop(
-        lambda run: run.status == _RUNNING, lambda run: _advance(problem, run, settings), run
+        lambda run: run.status == _RUNNING, lambda run: _advance(problem, run, settings, is_cold), run
     )
     z, moved, last_beta = run.last
     u = select(done, u, dual_point(*unpack(problem, z), moved, last_beta))
