@@ -1,6 +1,8 @@
 """Operators that store their entries: dense, sparse, and one matrix for every block of an image."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -27,13 +29,14 @@ def _as_matrix(matrix: object, name: str) -> Array:
     return as_finite(array, name)
 
 
+def _uncopied(product: Callable[[Array], Array], x: Array, matrix: Array) -> Array:
+    """``product(x)``, without making its real ``matrix`` complex, which would copy it."""
+    return product(x) if jnp.iscomplexobj(matrix) else by_parts(product, x)
+
+
 def contract(subscripts: str, x: Array, matrix: Array) -> Array:
     """A product that never transposes the matrix, nor makes a real one complex: both would copy it."""
-
-    def product(vector: Array) -> Array:
-        return jnp.einsum(subscripts, vector, matrix, precision=HIGHEST)
-
-    return product(x) if jnp.iscomplexobj(matrix) else by_parts(product, x)
+    return _uncopied(lambda vector: jnp.einsum(subscripts, vector, matrix, precision=HIGHEST), x, matrix)
 
 
 def _relative_energy(entries: Array) -> Array:
@@ -56,7 +59,8 @@ class Matrix(Stored):
         self._set(in_shape=matrix.shape[1:], out_shape=matrix.shape[:1], matrix=matrix)
 
     def apply(self, x: Array) -> Array:
-        return contract("n,mn->m", x, self.matrix)
+        # An einsum may put the vector first, which XLA's CPU backend runs up to several times slower.
+        return _uncopied(partial(jnp.matmul, self.matrix, precision=HIGHEST), x, self.matrix)
 
     def adjoint(self, y: Array) -> Array:
         return contract("m,mn->n", y.conj(), self.matrix).conj()
