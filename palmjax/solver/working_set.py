@@ -6,6 +6,7 @@ If the other columns need ``u`` scaled down by a further ``ρ``, the dual object
 factor, as it is concave and zero at zero. So ``1 − (1 − gap)/ρ`` bounds the whole relative gap.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple, Self, cast
 
@@ -32,6 +33,7 @@ from palmjax.solver.solution import Solution, Status
 
 _SHARES = (16, 4)  # A small and a large set hold one column in so many; more cost too much to gather.
 _FEWEST = 64
+_BAND = 8  # rows; as many as a CPU's first cache has ways
 _FULL = 0.9  # A support beyond this share of the set leaves too little room for newcomers.
 _TRIALS, _ROUNDS = 3, 20
 _BUDGET = 8  # Each working set may take one in so many of the steps that are allowed.
@@ -52,6 +54,17 @@ class _BothWays(Matrix):
 
     def scale_columns(self, scales: Array) -> Self:
         return self.replace(matrix=self.matrix * scales[None], transposed=self.transposed * scales[:, None])
+
+
+def _columns(matrix: Array, chosen: Array) -> Array:
+    """``matrix[:, chosen]``, gathered a few rows at a time.
+
+    A CPU would walk down each whole column. If the width is a power of two, all the entries of a column then
+    compete for one set of its cache.
+    """
+    bands = matrix.reshape(-1, math.gcd(len(matrix), _BAND), matrix.shape[1])
+    indices = jnp.broadcast_to(chosen[None, None].astype(jnp.uint32), (len(bands), 1, len(chosen)))
+    return jnp.take_along_axis(bands, indices, 2, mode="promise_in_bounds").reshape(len(matrix), -1)
 
 
 class _Round(NamedTuple):
@@ -91,7 +104,7 @@ class WorkingSet:
             scores = most_of_batch(last.pull + stiffness * jnp.abs(x) / term.weights)
             chosen = jnp.sort(lax.top_k(scores, self.size)[1])
             part = posed.replace(
-                A=(_BothWays if self.is_shared else Matrix)(A.matrix.at[:, chosen].get(mode="clip")),
+                A=(_BothWays if self.is_shared else Matrix)(_columns(A.matrix, chosen)),
                 prior=jax.tree.map(lambda leaf: leaf[chosen] if leaf.size > 1 else leaf, posed.prior),
             )
             problem, units = normalise(part, precondition_rows=False)

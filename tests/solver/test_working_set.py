@@ -57,6 +57,16 @@ def test_the_reported_gap_bounds_that_of_the_whole_problem(kind, rng):
     assert certified >= 4
 
 
+@pytest.mark.parametrize("rows", [M - 1, M - 2, M - 4])
+def test_a_working_set_is_gathered_from_any_number_of_rows(rows, rng):
+    A, b = (each[:rows] for each in lasso(rng))
+    mu = 0.2 * float(abs(b @ A).max())
+    problem = pose(A, b, pj.L1(), mu=mu)
+    solution = minimise(problem, check_settings(problem, 1e-4, 10_000), None, search=WorkingSet(64))
+    assert solution.converged
+    assert true_gap(A, b, mu, solution) <= 1e-4
+
+
 def test_a_path_outgrows_the_working_set_and_agrees_with_scikit_learn(rng):
     A, b = lasso(rng, 30)
     mus = np.array([0.002, 2, 0.5, 0.1]) * abs(b @ A).max()
