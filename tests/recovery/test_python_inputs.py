@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from flax import linen, nnx
+from flax import linen
 from jax.experimental import sparse
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose
@@ -115,14 +115,6 @@ def test_values_that_cannot_be_arguments_are_seen_too():
     assert_allclose(outputs[1], pj.Unrolled(3, prior=pj.L1(3.0))(A, B), atol=1e-5)
 
 
-class NnxShrink(nnx.Module):
-    def __init__(self):
-        self.weights = nnx.Param(jnp.ones(128))
-
-    def __call__(self, v, t):
-        return shrink(v, t * self.weights[...])
-
-
 class EquinoxShrink(eqx.Module):
     weights: jax.Array
     function: object = shrink
@@ -138,6 +130,16 @@ class LinenShrink(linen.Module):
 
 
 def nnx_with(weights):
+    # NNX imports JAX's private names, so a new JAX can break it: Flax 0.12.12 fails on JAX 0.12.2.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+    class NnxShrink(nnx.Module):
+        def __init__(self):
+            self.weights = nnx.Param(jnp.ones(128))
+
+        def __call__(self, v, t):
+            return shrink(v, t * self.weights[...])
+
     module = NnxShrink()
     module.weights[...] = weights
     return module
@@ -160,7 +162,7 @@ def test_a_module_as_a_prior_is_differentiated(name):
 
 
 def test_a_module_that_changes_in_place_is_read_again():
-    module = NnxShrink()
+    module = nnx_with(jnp.ones(128))
     prior = pj.Prox(module)
     for weight in (1.0, 3.0):
         module.weights[...] = jnp.full(128, weight)
@@ -183,7 +185,10 @@ def test_weights_that_training_cannot_reach_are_pointed_out():
         pj.solve(A, B, prior=LinenShrink())
     with pytest.raises(TypeError, match=r"Partial\(module.apply, variables\)"):
         pj.Unrolled(prox=MODULES["bound linen"](jnp.ones(128)))
-    module = NnxShrink()
+
+
+def test_a_closure_over_a_module_is_pointed_out():
+    module = nnx_with(jnp.ones(128))
     with pytest.warns(TrainingWarning, match="closes over its arrays.*Partial"):
         train(lambda v, t: module(v, t))
 
