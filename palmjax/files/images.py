@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from palmjax.files.arrays import PICTURE, format_of, read_table, write_array
+from palmjax.files.arrays import PICTURE, format_of, read_array, write_array
 from palmjax.files.errors import FileError, StrPath, reading
 from palmjax.files.names import split_name
 from palmjax.files.values import as_image, unit_range
@@ -25,7 +25,7 @@ def read_image(path: StrPath) -> np.ndarray:
     if file.suffix.lower() in PICTURE.suffixes:
         with reading(file, PICTURE.kind):
             return as_image(path, PICTURE.load().read(file, page, stack=False))
-    image = as_image(path, read_table(path).fitting())
+    image = as_image(path, read_array(path))
     return image if image.dtype == np.float32 else unit_range(image)
 
 

@@ -1,13 +1,12 @@
 """Tomographic scans: Data Exchange HDF5, or a sinogram in any file of arrays."""
 
 import io
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from palmjax.files.arrays import format_of, read_table
+from palmjax.files.arrays import format_of, read_array
 from palmjax.files.atomic import write_bytes
 from palmjax.files.errors import FileError, StrPath, reading
 from palmjax.files.names import split_name
@@ -25,9 +24,8 @@ class Projections(NamedTuple):
     """Of the angles: ``"degrees"``, ``"radians"``, or None if the file does not say."""
 
 
-def read_real(path: StrPath, fits: Callable[[tuple[int, ...]], bool] = lambda _: True) -> np.ndarray:
-    """``fits`` tells by the shape whether a table's counters are to be left out."""
-    array = dense(path, read_table(path).fitting(fits))
+def read_real(path: StrPath) -> np.ndarray:
+    array = dense(path, read_array(path))
     if np.iscomplexobj(array) or array.size == 0:
         raise FileError(path, f"must hold real numbers, not {array.dtype} of shape {array.shape}")
     return array

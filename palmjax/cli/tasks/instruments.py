@@ -3,7 +3,7 @@
 import abc
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,7 @@ from palmjax.cli.tasks.pictures import (
     shown_range,
 )
 from palmjax.core.types import Shape
-from palmjax.files.arrays import read_table
+from palmjax.files.arrays import read_array
 from palmjax.files.errors import FileError, warn
 from palmjax.files.measurements import read_measurements
 from palmjax.files.values import FileArray, dense, finite
@@ -63,8 +63,8 @@ def _fit(noise: str | None, offset: bool = False) -> Fit:
     return {"poisson": Poisson(), "outliers": Absolute()}.get(noise or "", Squares(offset=offset))
 
 
-def _finite(path: Path, fits: Callable[[Shape], bool]) -> FileArray:
-    array = read_table(path).fitting(fits)
+def _finite(path: Path) -> FileArray:
+    array = read_array(path)
     if np.iscomplexobj(array):
         raise FileError(path, "holds complex numbers, but must hold real ones")
     return finite(path, array)
@@ -86,10 +86,7 @@ class Patterns(Instrument):
     def __init__(
         self, path: Path, shape: Shape | None, column_major: bool, noise: str | None, offset: bool
     ) -> None:
-        self.files, self._patterns = (
-            [path],
-            _finite(path, lambda found: shape is None or len(found) != 2 or math.prod(shape) in found),
-        )
+        self.files, self._patterns = [path], _finite(path)
         self._shape, self._column_major, self._fit = shape, column_major, _fit(noise, offset)
         self._operators: dict[int, tuple[Operator, bool]] = {}
         if noise == "poisson" and self._patterns.min() < 0:
@@ -122,11 +119,7 @@ class Patterns(Instrument):
         return as_operator(rows) @ Reshape(order, pixels), self._column_major
 
     def read(self, path: Path) -> Measurements:
-        sizes = self._patterns.shape[:1] + self._patterns.shape[-1:]
-        counts = _finite(
-            path, lambda found: max(found, default=0) in sizes and math.prod(found) // max(found) in (1, 3)
-        )
-        counts = dense(path, counts).squeeze()
+        counts = dense(path, _finite(path)).squeeze()
         counts = counts.T if counts.ndim == 2 and len(counts) == 3 else counts
         if counts.ndim != 1 and counts.shape[1:] != (3,):
             raise FileError(

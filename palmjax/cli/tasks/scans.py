@@ -1,6 +1,5 @@
 """What ``palmjax ct`` does with each scan."""
 
-import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -66,10 +65,7 @@ class Tomography:
 
     def _radians(self, source: Path, scan: Projections) -> np.ndarray:
         if self.angles is not None:
-            views = len(scan.data), scan.data.shape[2]
-            angles = read_real(
-                self.angles, lambda shape: math.prod(shape) in views and 1 in (len(shape), *shape)
-            ).squeeze()
+            angles = read_real(self.angles).squeeze()
             source, units = self.angles, self.units
         elif scan.angles is not None:
             angles, units = scan.angles, self.units or scan.units
