@@ -82,7 +82,7 @@ def _write_nifti(output: Path, magnitudes: np.ndarray, raw: RawScan | None) -> N
     space = list(range(3, magnitudes.ndim))[:: 1 if raw is None else -1]
     volume = magnitudes.transpose(*space, *((0, 2, 1) if len(space) == 2 else (2, 1, 0)))
     volume = volume.reshape(*volume.shape[:3], *(n for n in volume.shape[3:] if n > 1))
-    nifti.write(output, volume.astype(np.float32), raw and raw.voxel[::-1])
+    nifti.write(output, volume.astype(np.float32), raw and nifti.Geometry(raw.voxel[::-1]))
 
 
 def write_images(output: Path, images: Any, scan: Loaded) -> None:

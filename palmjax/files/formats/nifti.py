@@ -1,19 +1,32 @@
 """NIfTI, through nibabel. Axes keep their order, so the first is the file's ``i``."""
 
 import gzip
-from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from palmjax.files.atomic import write_bytes
-from palmjax.files.errors import FileError
+from palmjax.files.errors import FileError, reading
 from palmjax.files.extras import optional_library
 from palmjax.files.limits import check_size, dense_bytes
 from palmjax.files.values import is_numeric
 
 _MOST_AXES = 7
 _LONGEST_AXIS = 2**15 - 1  # in version 1, which every viewer reads
+
+
+class Geometry(NamedTuple):
+    """Where an array's voxels lie. Without a qform or an sform, its orientation is marked as unknown."""
+
+    steps: tuple[float, ...]
+    """The spacing along each of the first axes; 1 along the rest."""
+    units: tuple[str, str] = ("mm", "unknown")
+    """Of space and of time, as nibabel names them."""
+    qform: tuple[np.ndarray | None, int] = (None, 0)
+    """An affine map from indices to RAS coordinates, without shear, and NIfTI's code for its frame."""
+    sform: tuple[np.ndarray | None, int] = (None, 0)
+    """The same, where shear is allowed."""
 
 
 def read(path: Path) -> np.ndarray:
@@ -24,16 +37,25 @@ def read(path: Path) -> np.ndarray:
     return np.asarray(image.dataobj)
 
 
-def write(path: Path, array: np.ndarray, voxel: Sequence[float] | None = None) -> None:
-    """``voxel`` is in millimetres. The orientation is marked as unknown rather than guessed."""
+def read_geometry(path: Path) -> Geometry:
+    with reading(path, "a NIfTI file"):
+        header = optional_library("nibabel", path).load(path).header
+        forms = header.get_qform(coded=True), header.get_sform(coded=True)
+        # A slice's thickness counts even if the array has no third axis.
+        return Geometry(tuple(map(float, abs(header["pixdim"][1:]))), header.get_xyzt_units(), *forms)
+
+
+def write(path: Path, array: np.ndarray, geometry: Geometry | None = None) -> None:
     nibabel = optional_library("nibabel", path)
     if not 1 <= array.ndim <= _MOST_AXES or array.size == 0:
         raise FileError(path, f"NIfTI cannot hold an array of shape {array.shape}")
     array = array.astype({"b1": "u1", "f2": "f4"}.get(array.dtype.str[1:], array.dtype), copy=False)
     kind = nibabel.Nifti1Image if max(array.shape) <= _LONGEST_AXIS else nibabel.Nifti2Image
     image = kind(array, None, dtype=array.dtype)
-    if voxel is not None:
-        image.header.set_zooms((*voxel, *(1,) * array.ndim)[: array.ndim])
-        image.header.set_xyzt_units("mm")
+    if geometry is not None:
+        image.header.set_qform(*geometry.qform)
+        image.header.set_sform(*geometry.sform)
+        image.header["pixdim"][1 : 1 + len(geometry.steps)] = geometry.steps
+        image.header.set_xyzt_units(*geometry.units)
     content = image.to_bytes()
     write_bytes(path, gzip.compress(content, mtime=0) if path.suffix.lower() == ".gz" else content)
