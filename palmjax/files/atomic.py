@@ -4,7 +4,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from palmjax.files.errors import FileError, StrPath, system_cause
@@ -31,6 +31,27 @@ def atomic_write(path: StrPath) -> Iterator[Path]:
             temporary.replace(target)
         finally:
             _discard(temporary)
+
+
+@contextmanager
+def atomic_update(path: Path) -> Iterator[tuple[Path, bool]]:
+    """As `atomic_write`, for a file that is made from the earlier one; also yield whether there is one.
+
+    Jobs that add to the same file take turns, or the last would discard what the others added.
+    """
+    with _writing(path), ExitStack() as stack:
+        folder = _replaceable_target(path).parent
+        with suppress(ImportError, OSError):  # Windows and some network file systems cannot lock a folder.
+            import fcntl
+
+            stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        with atomic_write(path) as temporary:
+            yield temporary, has_content(path)
+
+
+def has_content(path: Path) -> bool:
+    return os.path.isfile(path) and path.stat().st_size > 0  # noqa: PTH113 (the method raises on a long name)
 
 
 def write_bytes(path: StrPath, content: bytes | memoryview) -> None:

@@ -65,11 +65,11 @@ def choose(path: Path, arrays: Collection[str], name: str | None) -> str:
     if name in arrays:
         return name
     for candidate in arrays:
-        if _parts(candidate) == _parts(name):
+        if parts_of(candidate) == parts_of(name):
             return candidate
     raise FileError(path, f"has no array of numbers named {name!r}; it holds {listing}")
 
 
-def _parts(name: str) -> list[str]:
+def parts_of(name: str) -> list[str]:
     """The steps to a nested array, which MATLAB separates by dots and HDF5 by slashes."""
     return re.split("[./]", name.strip("/"))

@@ -7,16 +7,19 @@ import numpy as np
 from palmjax.files.errors import FileError, StrPath
 from palmjax.files.limits import check_size, dense_bytes
 
-
-def is_numeric(dtype: np.dtype) -> bool:
-    return dtype.kind in "biufc"
-
-
 if TYPE_CHECKING:
     from scipy.sparse import sparray
 
 FileArray: TypeAlias = "np.ndarray | sparray"
 """What a file holds."""
+
+MATLAB_CLASSES = {"double": "f8", "single": "f4", "logical": "?"} | {
+    f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+
+
+def is_numeric(dtype: np.dtype) -> bool:
+    return dtype.kind in "biufc"
 
 
 def is_sparse(array: object) -> TypeGuard["sparray"]:
@@ -62,13 +65,6 @@ def checked_csr(matrix: "sparray") -> FileArray:
             raise ValueError("the index pointers of its sparse matrix decrease")
         matrix.check_format(full_check=True)
     return csr_array(matrix)
-
-
-def as_table(path: StrPath, array: FileArray) -> FileArray:
-    """Give an array the two axes of a format that has only rows and columns. A vector becomes a column."""
-    if array.ndim > 2 or 0 in array.shape:
-        raise FileError(path, f"a table cannot hold an array of shape {array.shape}; use .npy or .mat")
-    return array if array.ndim == 2 else array.reshape(-1, 1)
 
 
 def as_image(path: StrPath, array: FileArray) -> np.ndarray:

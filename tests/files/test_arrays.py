@@ -163,7 +163,7 @@ def test_an_output_is_checked_before_the_work():
     write_array("problem.mat:A", A)
     write_array("scan.cfl", A)
     inputs = ["problem.mat:A", "scan"]
-    for output in ("problem.mat", "problem.mat:x", "scan.hdr", "./scan.cfl"):
+    for output in ("problem.mat", "problem.mat:A", "scan.hdr", "./scan.cfl"):
         with pytest.raises(FileError, match="also an input"):
             check_array_output(output, inputs)
     with pytest.raises(FileError, match="unknown suffix"):

@@ -71,6 +71,7 @@ def test_round_trips(name, array):
 @SEEDED
 @given(edits=EDITS)
 def test_mutated_arrays(name, array, edits):
+    Path(name).unlink(missing_ok=True)  # A damaged file of several arrays is not written to.
     write_array(name, array)
     mutated(name, edits)
     with refusal_allowed():

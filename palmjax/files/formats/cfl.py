@@ -33,10 +33,13 @@ def read(path: Path) -> np.ndarray:
         return np.fromfile(data, _SAMPLE).reshape(shape, order="F")
 
 
+def check(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    if len(shape) > _AXES or 0 in shape:
+        raise FileError(path, f"BART's format cannot hold an array of shape {shape}")
+
+
 def write(path: Path, array: np.ndarray) -> None:
     """Write both files in full before either takes its name, so that only two renames lie between them."""
-    if array.ndim > _AXES or array.size == 0:
-        raise FileError(path, f"BART's format cannot hold an array of shape {array.shape}")
     shape = array.shape + (1,) * (_AXES - array.ndim)
     data, header = files_of(path)
     with atomic_write(header) as new_header:

@@ -1,5 +1,6 @@
 """HDF5, as h5py and fastMRI lay it out and as MATLAB does from version 7.3."""
 
+import shutil
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -7,18 +8,16 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from palmjax.files.atomic import atomic_write
+from palmjax.files.atomic import atomic_update
 from palmjax.files.errors import FileError
 from palmjax.files.formats import octave_hdf5
 from palmjax.files.limits import check_size, dense_bytes, sparse_bytes
 from palmjax.files.names import DEFAULT_NAME, choose
-from palmjax.files.values import FileArray, checked_csr, is_numeric, native
+from palmjax.files.values import MATLAB_CLASSES, FileArray, checked_csr, is_numeric, native
 
 # HDF5 had no complex type until lately, so each writer stores a pair of fields under names of its own.
 _COMPLEX_FIELDS = {("real", "imag"), ("re", "im"), ("r", "i")}
-_MATLAB_CLASSES = {"double": "f8", "single": "f4", "logical": "?"} | {
-    f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
-}
+_MOST_AXES = 32
 
 
 def read(path: Path, name: str | None) -> FileArray:
@@ -38,19 +37,51 @@ def read_mat(path: Path, name: str | None) -> FileArray:
     with h5py.File(path, "r", locking="best-effort") as file:
         if octave_hdf5.is_octave(file):
             return octave_hdf5.read(path, file, name, partial(_read_dataset, path))
-        keys = _find(file, lambda node: _matlab_class(node) in _MATLAB_CLASSES)
+        keys = _find(file, lambda node: _matlab_class(node) in MATLAB_CLASSES)
         arrays = {key.replace("/", "."): key for key in keys}
         return _read_matlab(path, file[arrays[choose(path, arrays, name)]])
 
 
+def check(path: Path, shape: tuple[int, ...], dtype: np.dtype, name: str) -> None:
+    if {"", "."} & set(name.removeprefix("/").split("/")) or not name.isprintable():
+        raise FileError(path, f"{name!r} cannot name an HDF5 dataset")
+    if len(shape) > _MOST_AXES:
+        raise FileError(path, f"HDF5 cannot hold an array of shape {shape}; use .npy")
+
+
+def check_existing(path: Path, name: str | None, inputs: list[str]) -> None:
+    """Only a dataset of numbers may be replaced, and not one that a link makes an input."""
+    with h5py.File(path, "r", locking="best-effort") as file:
+        if octave_hdf5.is_octave(file) or any(_matlab_class(node) for node in file.values() if node):
+            raise FileError(path, "is MATLAB's or Octave's, and could not be added to; choose another file")
+        node = file
+        for step in (name or DEFAULT_NAME).strip("/").split("/"):
+            if not isinstance(node, h5py.Group):
+                raise FileError(path, f"its {node.name} is no group, so it cannot hold {step!r}")
+            if (link := node.get(step, getlink=True)) is None:
+                return
+            if not isinstance(link, h5py.HardLink):
+                raise FileError(path, f"its {step!r} is a link; choose another name")
+            node = node[step]
+        if not _is_array(node):
+            raise FileError(
+                path, f"its {node.name} is no array of numbers and would be lost; choose another name"
+            )
+        if any(file.get(source) == node for source in inputs):
+            raise FileError(path, f"its {node.name} is also an input; choose another name for the output")
+
+
 def write(path: Path, array: np.ndarray, name: str, **more: np.ndarray) -> None:
-    # Given a Python file, h5py reports a full disk as the OSError that it is.
-    with atomic_write(path) as temporary, temporary.open("w+b") as stream, h5py.File(stream, "w") as file:
-        try:
-            file.update(more)
-            file.create_dataset(name, data=array)
-        except ValueError as error:
-            raise FileError(path, f"{name!r} cannot name an HDF5 dataset") from error
+    """An existing file is copied and the copy is changed, so that all else in it stays as it is."""
+    with atomic_update(path) as (temporary, exists):
+        if exists:
+            shutil.copyfile(path, temporary)
+        # Given a Python file, h5py reports a full disk as the OSError that it is.
+        with temporary.open("r+b") as stream, h5py.File(stream, "r+" if exists else "w") as file:
+            for key, values in (more | {name: array}).items():
+                if key in file:
+                    del file[key]
+                file[key] = values
 
 
 def _default_name(file: h5py.File) -> str | None:
@@ -71,7 +102,7 @@ def _is_array(node: h5py.HLObject) -> bool:
     if node is None:
         return False
     if _matlab_class(node):
-        return _matlab_class(node) in _MATLAB_CLASSES
+        return _matlab_class(node) in MATLAB_CLASSES
     if not isinstance(node, h5py.Dataset) or node.shape is None or _matlab_class(node.parent):
         return False
     return is_numeric(node.dtype) or node.dtype.names in _COMPLEX_FIELDS
@@ -104,7 +135,7 @@ def _read_dataset(path: Path, dataset: h5py.Dataset) -> np.ndarray:
 
 def _read_matlab(path: Path, node: h5py.HLObject) -> FileArray:
     """MATLAB stores columns first, so HDF5 shows its axes in reverse."""
-    dtype = np.dtype(_MATLAB_CLASSES[_matlab_class(node)])
+    dtype = np.dtype(MATLAB_CLASSES[_matlab_class(node)])
     if "MATLAB_sparse" in node.attrs:
         return _read_matlab_sparse(path, node, dtype)
     values = _read_dataset(path, node)

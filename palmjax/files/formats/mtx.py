@@ -12,7 +12,7 @@ from palmjax.files.atomic import atomic_write
 from palmjax.files.errors import FileError
 from palmjax.files.formats.decoding import open_text
 from palmjax.files.limits import check_size, dense_bytes, sparse_bytes
-from palmjax.files.values import FileArray, as_table, checked_csr, is_sparse
+from palmjax.files.values import FileArray, checked_csr, is_sparse
 
 _INTEGER = rb"[-+]?\d++"
 _REAL = rb"[-+]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d++)?|nan|inf(?:inity)?)"
@@ -53,7 +53,7 @@ def read(path: Path) -> FileArray:
 
 
 def write(path: Path, array: FileArray) -> None:
-    table = as_table(path, array)
+    table = array
     table = table.astype(
         np.int64 if np.can_cast(table.dtype, np.int64) else np.result_type(table.dtype, float)
     )

@@ -13,7 +13,7 @@ from typing import TextIO
 
 import numpy as np
 
-from palmjax.files.atomic import atomic_write
+from palmjax.files.atomic import atomic_write, has_content
 from palmjax.files.errors import FileError
 from palmjax.files.formats import octave
 from palmjax.files.formats.counters import Table, as_stated, find_counters
@@ -22,7 +22,7 @@ from palmjax.files.formats.text_cells import is_missing, parse, split
 from palmjax.files.formats.text_layout import Layout, Line, find_layout
 from palmjax.files.formats.text_marks import DecimalMarks
 from palmjax.files.limits import check_size, max_bytes
-from palmjax.files.values import FileArray, as_table
+from palmjax.files.values import FileArray
 
 _BATCH_CHARACTERS = 2**18
 _LAYOUT_LINES, _FEWEST_LAYOUT_LINES = 1000, 4
@@ -55,9 +55,14 @@ def parse_table(path: Path, file: TextIO, statement: str | None, first_line: int
     return find_counters(path, values, cells, has_names=layout.has_names, has_labels=layout.labelled)
 
 
+def check(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    if has_content(path) and octave.is_octave(path):
+        raise FileError(path, "holds Octave's variables, which would be lost; choose another file")
+
+
 def write(path: Path, array: np.ndarray) -> None:
     """Write each number with the fewest digits that read back as the same value."""
-    table = as_table(path, array)
+    table = array
     table = table.astype(np.uint8) if table.dtype == bool else table
     delimiter = _DELIMITERS.get(path.suffix.lower(), " ")
     spell = "{0.real}{0.imag:+}j".format if table.dtype.kind == "c" else str

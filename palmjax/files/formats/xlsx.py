@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 
-from palmjax.files.atomic import write_bytes
-from palmjax.files.errors import FileError
+from palmjax.files.atomic import has_content, write_bytes
+from palmjax.files.errors import FileError, reading
 from palmjax.files.formats.counters import STATEMENTS, Table
 from palmjax.files.formats.text import parse_table
 from palmjax.files.limits import check_size
 from palmjax.files.names import choose
-from palmjax.files.values import FileArray, as_table
+from palmjax.files.values import FileArray
 
 _LARGEST_SHEET = (2**20, 2**14)
 
@@ -56,16 +56,21 @@ def _cell(value: object) -> object:
     )
 
 
-def write(path: Path, array: np.ndarray) -> None:
-    table = as_table(path, array)
-    if (
-        table.dtype.kind == "c"
-        or not np.isfinite(table).all()
-        or np.greater(table.shape, _LARGEST_SHEET).any()
-    ):
+def check(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    if dtype.kind == "c" or any(np.greater(shape, _LARGEST_SHEET)):
         raise FileError(
-            path, "a sheet holds finite real numbers, in up to 1,048,576 × 16,384 cells; use .csv or .npy"
+            path, "a sheet holds real numbers, in up to 1,048,576 × 16,384 cells; use .csv or .npy"
         )
+    if has_content(path):
+        with reading(path, "an Excel workbook"), path.open("rb") as file:
+            sheets = openpyxl.load_workbook(file, read_only=True).sheetnames
+        if len(sheets) > 1:  # openpyxl cannot carry over all that a workbook may hold.
+            raise FileError(path, f"has {len(sheets)} sheets, which would be lost; choose another file")
+
+
+def write(path: Path, table: np.ndarray) -> None:
+    if not np.isfinite(table).all():
+        raise FileError(path, "a sheet cannot hold NaN or infinity; use .csv or .npy")
     book, encoded = openpyxl.Workbook(write_only=True), io.BytesIO()
     sheet = book.create_sheet()
     for row in table.astype(float):
