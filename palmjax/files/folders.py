@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from palmjax.files.arrays import FORMATS, PICTURE
 from palmjax.files.errors import FileError, StrPath, reading, system_cause
-from palmjax.files.limits import check_size
 
 
 class Listing(NamedTuple):
@@ -21,9 +20,8 @@ def pages_of(path: Path) -> list[Path]:
     if path.suffix.lower() not in (".tif", ".tiff") or not os.path.isfile(path):  # noqa: PTH113 (long names raise)
         return []
     with reading(path, PICTURE.kind):
-        count = PICTURE.load().count_pages(path)
-        check_size(path, 256 * count)  # for the names
-    return [Path(f"{path}:{page + 1:0{len(str(count))}}") for page in range(count if count > 1 else 0)]
+        names = PICTURE.load().page_names(path)
+    return [Path(f"{path}:{name}") for name in names] if len(names) > 1 else []
 
 
 def holds_several(path: Path) -> bool:

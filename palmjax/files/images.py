@@ -6,27 +6,37 @@ import numpy as np
 
 from palmjax.files.arrays import PICTURE, format_of, read_array, write_array
 from palmjax.files.errors import FileError, StrPath, reading
+from palmjax.files.formats.raster import Stored
 from palmjax.files.names import split_name
-from palmjax.files.values import as_image, unit_range
+from palmjax.files.values import as_image, dense
 
 
 def read_image(path: StrPath) -> np.ndarray:
     """Read an image as a viewer shows it, as float32 of shape (height, width) or (height, width, 3).
 
     Integer samples are scaled to [0, 1]; a float TIFF keeps its values. Palettes and CMYK become colours,
-    transparent pixels are laid over white, and the EXIF orientation is applied. A warning reports any depth
-    or transparency that is lost. A file of arrays will do too, if its array has the shape of an image.
-    ``stack.tif:3`` is the third page of a stack.
+    transparent pixels are laid over white, with a warning, and the EXIF orientation is applied. A file of
+    arrays will do too, if its array has the shape of an image. ``stack.tif:3`` is the third page of a stack,
+    and ``cells.tif:z3c2`` the third slice of a hyperstack's second channel.
 
     Raises:
         FileError: The file is missing, damaged, beyond the size limit, or holds no single real image.
     """
+    stored = read_stored(path, stack=False, over_white=True)
+    with np.errstate(over="ignore"):
+        return as_image(path, stored.fractions()).astype(np.float32, copy=False)
+
+
+def read_stored(path: StrPath, *, stack: bool = True, over_white: bool = False) -> Stored:
+    """The numbers in a picture or a file of arrays. Transparency is refused, or laid ``over_white``."""
     file, page = split_name(path)
     if file.suffix.lower() in PICTURE.suffixes:
         with reading(file, PICTURE.kind):
-            return as_image(path, PICTURE.load().read(file, page, stack=False))
-    image = as_image(path, read_array(path))
-    return image if image.dtype == np.float32 else unit_range(image)
+            return PICTURE.load().read_stored(file, page, stack=stack, over_white=over_white)
+    values = dense(path, read_array(path))
+    # Wider integers are NumPy's default, not a pixel format.
+    is_pixel_format = values.dtype.kind in "iu" and values.itemsize <= 2
+    return Stored(values, np.iinfo(values.dtype).max if is_pixel_format else 1)
 
 
 def write_image(path: StrPath, image: Any, *, bits: int | None = None) -> None:
@@ -36,10 +46,10 @@ def write_image(path: StrPath, image: Any, *, bits: int | None = None) -> None:
         path: A picture; or a file of arrays, which stores the values as they are.
         image: An array of shape (height, width) or (height, width, 3).
         bits: 8 or 16 for integer samples, clipped to [0, 1] and rounded; 32 for floats, kept as they are.
-            By default a TIFF keeps the image's own depth, as does a PNG for grey uint16, and the rest get 8.
+            By default a TIFF keeps the image's own depth, as do PNG, PGM and PPM for uint16; the rest get 8.
 
     Raises:
-        FileError: The format cannot hold the image, or the file cannot be written.
+        FileError: The format cannot hold the image or its range, or the file cannot be written.
     """
     file, name = split_name(path)
     if format_of(file) is PICTURE and name is None:

@@ -8,8 +8,9 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageOps
 
-from palmjax.files import FileError, read_image, write_image
+from palmjax.files import FileError, read_array, read_image, write_image
 from palmjax.files.errors import FileWarning
+from palmjax.files.images import read_stored
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -53,18 +54,33 @@ def test_grey_of_every_depth(bits, row):
     assert_reads("x.png", [[0, 1 / (2**bits - 1), 1]])
 
 
-def test_lost_depth_is_reported():
+def test_sixteen_bits_are_kept_in_colour_and_beside_alpha():
     save_png(struct.pack(">3H", 65535, 300, 0), 1, 16, 2)
-    with pytest.warns(FileWarning, match="x.png: its 16-bit samples are read with 8 bits"):
-        assert_reads("x.png", [[[1, 1 / 255, 0]]])
+    assert_reads("x.png", [[[1, 300 / 65535, 0]]])
     save_png(struct.pack(">2H", 300, 65535), 1, 16, 4)
-    with pytest.warns(FileWarning, match="read with 8 bits"):
-        assert_reads("x.png", [[1 / 255]])
-    tifffile.imwrite("x.tif", GREY / 7)
-    with pytest.warns(FileWarning, match="float64 samples are rounded"):
-        assert_reads("x.tif", np.float32(GREY / 7))
+    assert_reads("x.png", [[300 / 65535]])
+    tifffile.imwrite("x.tif", DEEP >> 4, compression="lzw", predictor=True)
+    assert_reads("x.tif", (DEEP >> 4) / 65535)
+    for name in ("x.png", "x.ppm"):
+        write_image(name, DEEP)
+        assert_reads(name, DEEP / 65535)
+        with Image.open(name) as image:  # Pillow sees the high byte.
+            assert_allclose(np.asarray(image), DEEP / 257, atol=1)
     with pytest.warns(FileWarning, match="written with 8 bits"):
-        write_image("x.png", DEEP)
+        write_image("x.bmp", DEEP)
+
+
+def test_an_array_keeps_double_precision():
+    tifffile.imwrite("x.tif", GREY / 7)
+    assert_array_equal(read_array("x.tif"), GREY / 7, strict=True)
+    assert_reads("x.tif", np.float32(GREY / 7))
+
+
+@pytest.mark.parametrize("content", [b"P5 2 1 4095\n\0\7\x0f\xff", b"P2\n# a camera\n2 1\n4095\n7\n4095\n"])
+def test_a_pgm_keeps_its_counts_and_names_its_white(content):
+    Path("x.pgm").write_bytes(content)
+    assert read_stored("x.pgm").values.tolist() == [[7, 4095]]
+    assert_reads("x.pgm", [[7 / 4095, 1]])
 
 
 @pytest.mark.parametrize("suffix", [".png", ".tif"])
@@ -162,7 +178,7 @@ def test_a_png_with_a_wrong_checksum_is_refused():
     content = bytearray(Path("x.png").read_bytes())
     content[content.index(b"IEND") - 5] ^= 1
     Path("x.png").write_bytes(content)
-    with pytest.raises(FileError, match="checksum"):
+    with pytest.raises(FileError, match="CRC"):
         read_image("x.png")
 
 
@@ -173,6 +189,11 @@ def test_a_damaged_tiff_tag_is_reported_with_the_files_name(caplog):
     with pytest.warns(FileWarning, match="x.tif: has a damaged tag"):
         assert_reads("x.tif", GREY / 255)
     assert not caplog.records
+    Image.fromarray(GREY).save("x.tif")
+    photometric, damaged = (struct.pack("<HH", 262, kind) for kind in (3, 0))
+    Path("x.tif").write_bytes(Path("x.tif").read_bytes().replace(photometric, damaged))
+    with pytest.raises(FileError, match="damaged"):  # Without that tag, black would pass for white.
+        read_image("x.tif")
 
 
 def test_the_content_decides_and_not_the_suffix():
@@ -218,17 +239,17 @@ def test_integer_samples_are_written_exactly(name, samples):
         assert_array_equal(np.asarray(image), samples, strict=True)
 
 
-def test_overshoot_is_clipped_and_another_scale_is_reported():
+def test_overshoot_is_clipped_and_another_scale_is_refused():
     write_image("x.png", [[-0.1, 1.1]], bits=16)
     assert_reads("x.png", [[0, 1]])
-    with pytest.warns(FileWarning, match="values from 0 to 255 are clipped"):
+    with pytest.raises(FileError, match="not from 0 to 255"):
         write_image("x.png", [[0.0, 255.0]])
 
 
 @pytest.mark.parametrize(
     ("name", "image", "bits", "cause"),
     [
-        ("x.png", RGB, 16, "a colour .png has 8 bits, not 16"),
+        ("x.png", RGB, 32, "a .png has 8 or 16 bits, not 32"),
         ("x.jpg", GREY, 32, "has 8 bits, not 32"),
         ("x.png", [[np.nan]], None, "NaN"),
         ("x.png", GREY * 1j, None, "magnitude"),

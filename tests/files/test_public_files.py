@@ -82,14 +82,14 @@ def test_png(public_data, name):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         image = read_image(public_data / f"formats/png/{name}.png")
-    has_alpha, loses_depth = len(samples) in (2, 4), largest > 255 and len(samples) > 1
-    assert len(caught) == has_alpha + loses_depth
+    has_alpha = len(samples) in (2, 4)
+    assert len(caught) == has_alpha
     expected = np.divide(samples, largest)
     if has_alpha:
         expected = expected[:-1] * expected[-1] + 1 - expected[-1]
     pixel = image[5, 20] if len(image) == 32 else image[1, 1]
     assert pixel.shape == expected.squeeze().shape
-    assert_allclose(pixel, expected, atol=1 / 255 if loses_depth else 1e-6)
+    assert_allclose(pixel, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))
