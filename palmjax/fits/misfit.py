@@ -64,8 +64,12 @@ class Misfit(Term[Array]):
         return 0.0
 
     def flat_error(self, u: Array, r: Array) -> Scalar:
-        """Likewise, on what `conjugate` overlooks because that multiplier has a `flat_part`."""
+        """An estimate of what `conjugate` overlooks because that multiplier has a `flat_part`."""
         return 0.0
+
+    def ignored_part(self, r: Array) -> Array:
+        """The part of a residual that costs nothing. This map is the adjoint of `flat_part`."""
+        return self.flat_part(r)
 
     def constrains(self) -> Flag:
         """Whether it is known to forbid some residuals, for which `value` then charges too little."""

@@ -14,6 +14,7 @@ from palmjax.core.types import Flag, Numbers, Scalar
 from palmjax.fits.base import ResidualFit, per_measurement
 from palmjax.fits.misfit import Misfit
 from palmjax.ops.base import Recipe
+from palmjax.prox.terms import Knowledge
 
 
 class _Quadratic(Misfit):
@@ -82,6 +83,9 @@ class _Quadratic(Misfit):
 
     def used_rows(self) -> Array | None:
         return None if self.weights is None else self.weights > 0
+
+    def knows(self, method: Knowledge) -> bool:
+        return (self.offset or self.weights is not None) if method == "flat_part" else super().knows(method)
 
     def flat_part(self, u: Array) -> Array:
         used = self._weighted(1.0) > 0

@@ -20,6 +20,7 @@ from palmjax.ops.transforms.colour import StressChroma
 from palmjax.priors.base import Prior
 from palmjax.priors.constraints import Range
 from palmjax.priors.total_variation import TV
+from palmjax.priors.weights import known_finite
 from palmjax.problem.arguments import InverseProblem, as_mu
 from palmjax.problem.baseline import best_multiple
 from palmjax.problem.measurements import Measurements
@@ -70,7 +71,8 @@ def _range(m: Measurements) -> Range:
 def pose_image(m: Measurements, mu: Array | None) -> InverseProblem:
     """The problem of least total variation, for the planes of the image: channels come first."""
     A = m.operator @ to_planes(m.shape).H
-    return InverseProblem(A, m.b, m.fit or Squares(), mu, _total_variation(A.in_shape) + _range(m))
+    prior = _total_variation(A.in_shape)
+    return InverseProblem(A, m.b, m.fit or Squares(), mu, prior if m.bounds is None else prior + _range(m))
 
 
 def gain_and_white(m: Measurements) -> tuple[Array, Array]:
@@ -135,7 +137,7 @@ def recover(
     _check(m)
     problem = InverseProblem(m.operator, m.b, m.fit or Squares(), as_mu(mu, m.fit or Squares()), TV())
     every = 20 if m.operator.shape[1] >= 2**15 else 10  # on a large image, a check costs two steps
-    settings = check_settings(problem, tol, max_iter, every=every)
+    settings = check_settings(problem, tol, max_iter, every=every).replace(may_be_free=not known_finite(m.bounds))
     return _recover(m, problem.mu, settings, impulses=bool(impulses), validate=bool(validate))
 
 

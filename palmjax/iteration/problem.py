@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 
 from palmjax.core.blocks import Blocks, zeros_like
 from palmjax.core.pytree import Pytree
-from palmjax.core.types import PyTree, Scalar
+from palmjax.core.types import Flag, PyTree, Scalar
 from palmjax.fits.misfit import Misfit
 from palmjax.ops.base import Operator
 from palmjax.prox.calculus import Separable
@@ -30,8 +30,10 @@ class Stack(Pytree):
     scales: tuple[Scalar, ...]
 
     def apply(self, x: Array) -> Blocks:
-        rows = (-c * D.apply(x) for c, D in zip(self.scales, self.penalties, strict=True))
-        return Blocks(self.data.apply(x), *rows)
+        return Blocks(self.data.apply(x), *self.apply_penalties(x))
+
+    def apply_penalties(self, x: Array) -> Blocks:
+        return Blocks(*(-c * D.apply(x) for c, D in zip(self.scales, self.penalties, strict=True)))
 
     def _choose(self, cheap: Iterable[PyTree], dear: Blocks) -> Blocks:
         is_cheap = [False, *(D.differences is not None for D in self.penalties)]
@@ -45,9 +47,18 @@ class Stack(Pytree):
         """Undo `forget`. The compiler drops the blocks of `apply` that go unused."""
         return self._choose(self.apply(x), Ax)
 
+    @property
+    def absorber(self) -> int | None:
+        """Which penalty `is_invertible` and has the smallest null space, if any is."""
+        usable = [index for index, D in enumerate(self.penalties) if D.is_invertible]
+        return min(usable, key=lambda index: self.penalties[index].null_size, default=None)
+
     def adjoint(self, y: Blocks) -> Array:
-        x = self.data.adjoint(y[0])
-        for c, D, part in zip(self.scales, self.penalties, y.parts[1:], strict=True):
+        return self.adjoint_penalties(y.parts[1:], self.data.adjoint(y[0]))
+
+    def adjoint_penalties(self, rows: Iterable[PyTree], start: Scalar = 0.0) -> Array:
+        x = jnp.asarray(start)
+        for c, D, part in zip(self.scales, self.penalties, rows, strict=True):
             x -= c * D.adjoint(part)
         return x
 
@@ -64,6 +75,10 @@ class Problem(NamedTuple):
     def misfit(self) -> Misfit:
         """The first part of ``fit``, which is that of the measurements. The others are the penalties'."""
         return cast(Misfit, self.fit.parts[0])
+
+    def has_gap(self) -> Flag:
+        """Whether scaling alone makes a multiplier feasible for the dual problem."""
+        return self.prior.has_gap() & self.fit.has_gap()
 
     def with_misfit(self, misfit: Misfit) -> "Problem":
         return self._replace(fit=Separable((misfit, *self.fit.parts[1:])))

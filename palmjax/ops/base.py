@@ -112,6 +112,11 @@ class Operator(Pytree):
         return False
 
     @property
+    def _left_inverse(self) -> "Operator | None":
+        """``L`` with ``L A = I``, if one is known that costs no more than ``A``."""
+        return self.H if self.orthonormal_columns else None
+
+    @property
     def dense(self) -> Array | None:
         # The matrix, if the operator is nothing but a stored dense one.
         return None
@@ -344,6 +349,11 @@ class Product(Operator):
     def _is_balanced(self) -> bool:
         return self.outer._is_balanced and self.inner._is_balanced
 
+    @property
+    def _left_inverse(self) -> Operator | None:
+        outer, inner = self.outer._left_inverse, self.inner._left_inverse
+        return None if outer is None or inner is None else inner @ outer
+
     def last_matrix(self) -> LastMatrix | None:
         if (found := self.outer.last_matrix()) is None:
             return None
@@ -404,6 +414,11 @@ class Multiple(Operator):
 
     def whitening(self) -> tuple[Operator, Numbers] | None:
         return self.inner.whitening()
+
+    @property
+    def _left_inverse(self) -> Operator | None:
+        inner = self.inner._left_inverse
+        return None if inner is None else inner / self.factor
 
     @property
     def _is_balanced(self) -> bool:

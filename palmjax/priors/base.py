@@ -36,6 +36,14 @@ class Prior(Pytree):
         """Whether it orders the entries of ``x``, which must then be real."""
         return False
 
+    @property
+    def _is_coercive(self) -> bool:
+        """Whether it is known before tracing that each of its terms `has_gap`, and one is direct.
+
+        The solver then need not compile its treatment of free directions.
+        """
+        return False
+
     def couples_columns(self, ndim: int) -> bool:
         # Whether it ties together the columns of an unknown of so many axes, even if there is only one.
         return False
@@ -85,6 +93,10 @@ class Weighted(Prior):
     @property
     def needs_real(self) -> bool:
         return self.prior.needs_real
+
+    @property
+    def _is_coercive(self) -> bool:
+        return self.prior._is_coercive
 
     def split(self, shape: Shape) -> Split:
         direct, penalties = self.prior.split(shape)

@@ -33,6 +33,9 @@ class _Within(Zero[Array]):
     def prox(self, v: Array, t: Scalar) -> Array:
         return jnp.where(self.seen, v, 0)
 
+    def flat_part(self, u: Array) -> Array:
+        return jnp.where(self.seen, u, 0)
+
 
 class Domain(Prior):
     """No cost, for an image that is zero where no coil sees it, and perhaps real and non-negative.

@@ -12,7 +12,7 @@ from palmjax.core.types import Bounds, Numbers, Shape, ShapeLike
 from palmjax.ops.algebra.foreign import OperatorLike, as_operator
 from palmjax.ops.base import Operator
 from palmjax.priors.base import Prior, acting_on
-from palmjax.priors.weights import as_axes_option, as_weights, per_entry, per_group, times_weights
+from palmjax.priors.weights import as_axes_option, as_weights, known_positive, per_entry, per_group, times_weights
 from palmjax.prox.norms import BoundedMagnitudes, GroupNorms, Magnitudes
 from palmjax.prox.split import Penalty, Split
 
@@ -53,6 +53,12 @@ class L1(Prior):
     def needs_real(self) -> bool:
         return self.nonneg or self.bounds is not None
 
+    @property
+    def _is_coercive(self) -> bool:
+        W = self.basis
+        is_direct = W is None or (W.orthonormal_rows and W.orthonormal_columns and not self.needs_real)
+        return is_direct and known_positive(self.weights)
+
     def split(self, shape: Shape) -> Split:
         bounds = self.bounds or (jnp.asarray(0.0), jnp.asarray(jnp.inf))
         for bound in bounds:
@@ -84,6 +90,10 @@ class GroupL1(Prior):
 
     def __init__(self, axis: ShapeLike = -1, weights: Numbers | None = None) -> None:
         self._set(weights=as_weights(weights), axis=as_axes_option(axis))
+
+    @property
+    def _is_coercive(self) -> bool:
+        return known_positive(self.weights)
 
     def split(self, shape: Shape) -> Split:
         axes = as_axes(self.axis, shape, "axis")

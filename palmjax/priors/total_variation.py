@@ -14,7 +14,7 @@ from palmjax.core.types import Bounds, Numbers, Shape, ShapeLike
 from palmjax.ops.algebra.pointwise import Identity
 from palmjax.ops.transforms.differences import FiniteDifference
 from palmjax.priors.base import Prior
-from palmjax.priors.weights import as_axes_option, as_weights, per_group, times_weights
+from palmjax.priors.weights import as_axes_option, as_weights, known_finite, known_positive, per_group, times_weights
 from palmjax.prox.norms import BoundedMagnitudes, GroupNorms
 from palmjax.prox.split import Penalty, Split
 
@@ -63,6 +63,10 @@ class TV(Prior):
     @property
     def needs_real(self) -> bool:
         return self.bounds is not None
+
+    @property
+    def _is_coercive(self) -> bool:
+        return known_finite(self.bounds) and known_positive(self.weights)
 
     def _differences(self, shape: Shape, axes: Shape) -> FiniteDifference:
         differences = FiniteDifference(shape, axes)

@@ -3,14 +3,25 @@
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from palmjax.core.checks import as_nonnegative, check_broadcasts
+from palmjax.core.checks import as_nonnegative, check_broadcasts, is_concrete
 from palmjax.core.types import Numbers, Shape, ShapeLike
 
 
 def as_weights(weights: Numbers | None) -> Array | None:
     return None if weights is None else as_nonnegative(weights, "weights")
+
+
+def known_positive(weights: Array | None) -> bool:
+    return weights is None or (is_concrete(weights) and bool(np.asarray(weights).all()))
+
+
+def known_finite(bounds: Sequence[Numbers | None] | None) -> bool:
+    return bounds is not None and all(
+        end is not None and is_concrete(end) and np.isfinite(np.asarray(end)).all() for end in bounds
+    )
 
 
 def per_entry(weights: Array | None, shape: Shape) -> Array:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from palmjax.core.blocks import norm, safe_divide
-from palmjax.core.dtypes import HIGHEST, real_dtype
+from palmjax.core.blocks import safe_divide
+from palmjax.core.dtypes import real_dtype
+from palmjax.ops.algebra.directions import Directions, combination, coordinates, orthonormalised
 from palmjax.ops.algebra.whitening import Whitening
 from palmjax.ops.analysis import white_noise, with_margin
 from palmjax.ops.base import Operator
@@ -19,54 +20,17 @@ _STEPS = 8
 _TOWERING = 2.5  # times the median Ritz value, which for a spectrum without a gap is about 0.7 of the largest
 
 
-class _Directions(Operator):
-    """The coordinates along some real-orthonormal arrays. Those that are zero cost nothing if all are."""
-
-    vectors: Array
-    count: Array
-
-    def apply(self, x: Array) -> Array:
-        def project() -> Array:
-            return _coordinates(self.vectors, x).astype(x.real.dtype)
-
-        return lax.cond(self.count > 0, project, lambda: jnp.zeros(self.out_shape, x.real.dtype))
-
-    def adjoint(self, y: Array) -> Array:
-        return lax.cond(
-            self.count > 0, lambda: _combination(self.vectors, y), lambda: jnp.zeros_like(self.vectors[0])
-        )
-
-
-def _coordinates(vectors: Array, x: Array) -> Array:
-    """Real, since the unknown may be real where the data is complex."""
-    return jnp.matmul(vectors.reshape(len(vectors), -1), x.ravel().conj(), precision=HIGHEST).real
-
-
-def _combination(vectors: Array, weights: Array) -> Array:
-    flat = jnp.matmul(weights.astype(vectors.dtype), vectors.reshape(len(vectors), -1), precision=HIGHEST)
-    return flat.reshape(vectors.shape[1:])
-
-
-def _orthonormalised(x: Array, vectors: Array) -> Array:
-    """Twice, since nearly all of ``x`` may cancel. If all does, the result is zero."""
-    x = safe_divide(x, jnp.abs(x).max())  # so that its squares neither overflow nor vanish
-    first = x - _combination(vectors, _coordinates(vectors, x))
-    second = first - _combination(vectors, _coordinates(vectors, first))
-    length = norm(second)
-    return jnp.where(length > 0.5 * norm(first), safe_divide(second, length), 0)
-
-
 def _largest_outside(A: Operator, found: Array, salt: Array) -> tuple[Array, Array]:
     """Ritz values of ``A`` beyond the left singular vectors ``found``, rising; and the largest's vector."""
     known = len(found)
 
     def extend(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         u, basis, gains, rows = carry
-        u = _orthonormalised(u, basis)
+        u = orthonormalised(u, basis)
         basis, back = basis.at[known + index].set(u), A.adjoint(u)
         gain = jnp.abs(back).max()
         image = A.apply(safe_divide(back, gain)).astype(u.dtype)
-        return image, basis, gains.at[index].set(gain), rows.at[index].set(_coordinates(basis, image)[known:])
+        return image, basis, gains.at[index].set(gain), rows.at[index].set(coordinates(basis, image)[known:])
 
     real = found.real.dtype
     basis = jnp.concatenate([found, jnp.zeros((_STEPS, *A.out_shape), found.dtype)])
@@ -80,7 +44,7 @@ def _largest_outside(A: Operator, found: Array, salt: Array) -> tuple[Array, Arr
     peak = gains.max()
     lower = safe_divide(gains, peak)[:, None] * safe_divide(rows, peak)  # the triangle of A Aᴴ in that basis
     squares, vectors = jnp.linalg.eigh(lower, symmetrize_input=False)
-    return peak * jnp.sqrt(jnp.abs(squares)), _combination(basis[known:], vectors[:, -1])
+    return peak * jnp.sqrt(jnp.abs(squares)), combination(basis[known:], vectors[:, -1])
 
 
 def deflation(A: Operator, dtype: DTypeLike) -> tuple[Whitening, Array]:
@@ -113,4 +77,4 @@ def deflation(A: Operator, dtype: DTypeLike) -> tuple[Whitening, Array]:
     # Where the rank of A is used up, what remains is rounding error, and no level to shrink to.
     level = jnp.where(sizes > jnp.finfo(dtype).eps ** 0.6 * sizes[0], sizes, sizes[0]).min()
     scales = jnp.minimum(safe_divide(level, sizes[:-1], 1), 1)
-    return Whitening(_Directions(A.out_shape, (len(found),), found, count), scales), level
+    return Whitening(Directions(A.out_shape, (len(found),), found, count), scales), level

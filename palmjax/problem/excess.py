@@ -8,9 +8,10 @@ responds to ``x``: its multiplier would grow only slowly, and drown in the round
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from palmjax.core.blocks import Blocks, dot, norm, power_of_two, safe_divide, scaled_norm
+from palmjax.core.least_squares import Descent, least_squares
 from palmjax.fits.constraints import Ball
 from palmjax.ops.base import Operator
 from palmjax.problem.assembly import Harmonised
@@ -26,25 +27,14 @@ def _least_residual(A: Operator, b: Array, floor: Array) -> tuple[Array, Array]:
     gain = power_of_two(jnp.abs(first).max())  # so that squares neither overflow nor vanish
     first, A = first / gain, A * (1 / gain)
 
-    def is_orthogonal(r: Array, energy: Array, stretch: Array) -> Array:
-        return energy <= (10 * eps) ** 2 * stretch * dot(r, r)
+    def is_orthogonal(now: Descent) -> Array:
+        return now.energy <= (10 * eps) ** 2 * now.stretch * dot(now.residual, now.residual)
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        r, _, energy, stretch, count = carry
-        return ~is_orthogonal(r, energy, stretch) & (norm(r) > floor) & (count < _MOST_STEPS)
+    def is_done(now: Descent) -> Array:
+        return is_orthogonal(now) | ~(norm(now.residual) > floor) | (now.steps >= _MOST_STEPS)
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        r, direction, energy, stretch, count = carry
-        image = A.apply(direction)
-        r -= safe_divide(energy, dot(image, image)) * image
-        gradient = A.adjoint(r)
-        stretch = jnp.maximum(stretch, safe_divide(dot(image, image), dot(direction, direction)))
-        new_energy = dot(gradient, gradient)
-        return r, gradient + new_energy / energy * direction, new_energy, stretch, count + 1
-
-    start: tuple[Array, ...] = (b, first, dot(first, first), jnp.zeros_like(floor), jnp.int32(0))
-    r, _, energy, stretch, _ = lax.while_loop(unfinished, improve, start)
-    return r, is_orthogonal(r, energy, stretch) & (norm(r) > floor)
+    last = least_squares(A.apply, A.adjoint, b, is_done, first)
+    return last.residual, is_orthogonal(last) & (norm(last.residual) > floor)
 
 
 class Excess(NamedTuple):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from palmjax.core.blocks import power_of_two, safe_divide
+from palmjax.core.blocks import power_of_two, safe_divide, weighted_mean
 from palmjax.core.dtypes import HIGHEST
 from palmjax.core.sharding import is_spread
 from palmjax.core.types import Flag, Scalar
@@ -88,8 +88,15 @@ def _rotate(A: Matrix, needless: Array) -> tuple[Operator, Matrix]:
     return _Rotation(A.out_shape, A.out_shape, rotation, needless), A.replace(matrix=matrix)
 
 
+def free_column_scales(lengths: Array, is_free: Array) -> Array:
+    """Factors that bring the columns which cost nothing to the mean length of the others, if they are far off."""
+    typical = weighted_mean(lengths, ~is_free)
+    ratios = safe_divide(lengths, jnp.where(typical > 0, typical, lengths.max()))
+    return jnp.where(is_free & ((ratios < 1 / 4) | (ratios > 4)), 1 / power_of_two(2**0.5 * ratios), 1)
+
+
 def precondition_matrix(
-    A: Operator, b: Array, misfit: Misfit, prior: Split, slope: Array, *, rows: bool
+    A: Operator, b: Array, misfit: Misfit, prior: Split, slope: Array, is_free: Array | None, *, rows: bool
 ) -> Scaled:
     """Scale the columns of a stored matrix and, if ``rows`` allows, rotate and scale its rows."""
     found = A.last_matrix()
@@ -114,6 +121,9 @@ def precondition_matrix(
     if direct is not None and direct.entrywise and (not rotatable or m > n or direct.has_bounds):
         lengths = matrix.relative_lengths(0)
         scales = 1 / power_of_two(2**0.5 * safe_divide(lengths, lengths.mean()))
+        matrix, columns = matrix.scale_columns(scales), per_row(scales)
+    elif direct is not None and is_free is not None:
+        scales = free_column_scales(matrix.relative_lengths(0), is_free.reshape(n, -1).all(1))
         matrix, columns = matrix.scale_columns(scales), per_row(scales)
     if not (rows and misfit.stretches_by_entry):
         return Scaled(rebuild(matrix), columns=columns)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from palmjax.core.blocks import safe_divide, scaled_norm, weighted_mean
 from palmjax.core.dtypes import with_precision
@@ -16,14 +17,15 @@ from palmjax.fits.misfit import Misfit
 from palmjax.ops.algebra.pointwise import Diagonal
 from palmjax.ops.algebra.rows import Centring
 from palmjax.ops.algebra.whitening import Whitening
-from palmjax.ops.analysis import safe_norm
+from palmjax.ops.analysis import safe_norm, white_noise
 from palmjax.ops.base import Columns, Operator
 from palmjax.problem.deflation import deflation
-from palmjax.problem.matrices import precondition_matrix
+from palmjax.problem.matrices import free_column_scales, precondition_matrix
 from palmjax.problem.whitened import Whitened
 from palmjax.prox.split import Split
 
 _NORM_STEPS = 8  # few, since the solver shortens its steps if the estimate proves too small
+_PROBES = 6
 _ROUGH_STEPS = 3  # without rows: for a working set, which takes few steps itself, and for a derivative
 
 
@@ -85,19 +87,47 @@ def whiten(A: Operator, b: Array, offered: tuple[Operator, Numbers] | None) -> t
     return deflation(A, b.dtype)
 
 
+def _free_entries(A: Operator, prior: Split, real: DTypeLike) -> Array | None:
+    """The entries of ``x`` that have no weight and no two bounds, for an entrywise prior that may have any."""
+    direct, ones = prior.direct, jnp.ones(A.in_shape, real)
+    if prior.penalties or direct is None or not direct.entrywise or direct.has_gap() is True:
+        return None
+    return (direct.free_part(ones, ones, ones) != 0) | (direct.free_part(ones, ones, -ones) != 0)
+
+
+def _probed_column_scales(A: Operator, dtype: DTypeLike, is_free: Array) -> Array:
+    """`free_column_scales` of an operator that is known only by its products."""
+
+    def probe(salt: Array) -> Array:
+        # A short column scales with the probe. The rounding error in the place of a zero one does not.
+        once, thrice = lax.map(lambda c: A.adjoint(c * white_noise(A.out_shape, dtype, salt)), factors)
+        return jnp.abs(jnp.stack([once, thrice / 3 - once]))
+
+    def scales() -> Array:
+        lengths, errors = lax.map(probe, 2 * jnp.arange(_PROBES)).mean(0)
+        return free_column_scales(jnp.where(lengths > 100 * errors, lengths, 0), is_free)
+
+    A, factors = lax.stop_gradient(A), jnp.asarray([1, 3], dtype)
+    return lax.cond(is_free.any(), scales, lambda: jnp.ones(A.in_shape, factors.real.dtype))
+
+
 def precondition(
-    A: Operator, b: Array, misfit: Misfit, prior: Split, slope: Array, *, rows: bool
+    A: Operator, b: Array, misfit: Misfit, prior: Split, slope: Array, *, rows: bool, may_be_free: bool
 ) -> Preconditioned:
     """The same equations, better conditioned. Without ``rows``, only the columns are scaled."""
     if (used := misfit.used_rows()) is not None:  # whatever a dropped row holds must not set the units
         b = jnp.where(used, b, lax.stop_gradient(weighted_mean(b, used)))
-    scaled = precondition_matrix(A, b, misfit, prior, slope, rows=rows)
+    is_free = _free_entries(A, prior, b.real.dtype) if may_be_free else None
+    scaled = precondition_matrix(A, b, misfit, prior, slope, is_free, rows=rows)
     A, mapping = scaled.A, Rows(scaled.rows, scaled.rotation, scaled.whitening)
     A = A if scaled.whitening is None else scaled.whitening @ A
     offered, is_balanced = (
         A.whitening(),
         A._is_balanced or scaled.rotation is not None or scaled.norm is not None,
     )
+    if is_free is not None and jnp.ndim(scaled.columns) == 0 and not A._is_balanced:
+        scaled = scaled._replace(columns=_probed_column_scales(A, b.dtype, is_free), norm=None)
+        A = A @ Diagonal(scaled.columns)
     if misfit.ignores_offset:  # the step would otherwise have to find the offset, which is slow
         A, b = Centring(A.out_shape, A.out_shape) @ A, b - b.mean()
     if rows and not is_balanced:

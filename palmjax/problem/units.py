@@ -14,9 +14,11 @@ from palmjax.core.blocks import Blocks, power_of_two, scaled_norm
 from palmjax.core.types import Scalar
 from palmjax.fits.misfit import Misfit
 from palmjax.iteration.problem import Problem
+from palmjax.ops.algebra.pointwise import Diagonal
 from palmjax.ops.base import Operator
 from palmjax.problem.assembly import PENALTY_SHARE, Harmonised, assemble
 from palmjax.problem.baseline import without_baseline
+from palmjax.problem.free_directions import FreeDirections, lift_free_directions
 from palmjax.problem.precondition import Rows, precondition
 from palmjax.prox.calculus import Rescaled
 from palmjax.prox.split import Split
@@ -48,6 +50,8 @@ class Units(NamedTuple):
     data: Array
     """The user's residual is the solver's times this, likewise."""
     objective: Array
+    free: FreeDirections | None = None
+    """The change of variables that comes first on the way out."""
 
     def inward(self, point: Point) -> Point:
         x, y = point.x, point.multipliers
@@ -56,10 +60,18 @@ class Units(NamedTuple):
         x = x / self.x
         if y is not None:
             y = Blocks(self.rows.multiplier_inward(y[0]), *y.parts[1:]) / self.multipliers
-        return Point(x if self.basis is None else self.basis.apply(x), y, point.beta)
+        x = x if self.basis is None else self.basis.apply(x)
+        return Point(x if self.free is None else self.free.inward(x), y, point.beta)
+
+    def hidden_part(self, x: Array) -> Array | None:
+        """What `outward` adds to ``x``, in the solver's units. The solver does not see its rounding error."""
+        parts = [] if self.free is None else [self.free.added(x)]
+        parts += [] if self.baseline is None else [self.baseline / self.x]
+        return sum(parts, start=jnp.zeros_like(x)) if parts else None
 
     def change_outward(self, x: Array, y: Blocks) -> tuple[Array, Blocks]:
         """The linear part of `outward`, for derivatives."""
+        x = x if self.free is None else x + self.free.added(x)
         x, y = x if self.basis is None else self.basis.adjoint(x), y * self.multipliers
         return x * self.x, Blocks(self.rows.multiplier_outward(y[0]), *y.parts[1:])
 
@@ -84,7 +96,7 @@ def prior_slope(posed: Harmonised) -> Array:
 
 
 def normalise(
-    posed: Harmonised, misfit: Misfit | None = None, *, precondition_rows: bool = True
+    posed: Harmonised, misfit: Misfit | None = None, *, precondition_rows: bool = True, may_be_free: bool = True
 ) -> tuple[Problem, Units]:
     """The same problem in the solver's units. The scales are constants as far as derivatives go.
 
@@ -93,7 +105,9 @@ def normalise(
     real, misfit = posed.b.real.dtype, misfit or posed.misfit
     b, (direct, penalties), baseline = without_baseline(posed)
     slope = prior_slope(posed)
-    A, b, size, rows, columns = precondition(posed.A, b, misfit, posed.prior, slope, rows=precondition_rows)
+    A, b, size, rows, columns = precondition(
+        posed.A, b, misfit, posed.prior, slope, rows=precondition_rows, may_be_free=may_be_free
+    )
     gain = _positive(size, real)
     b = b / gain
     unit = power_of_two(lax.stop_gradient(scaled_norm(b)) / b.size**0.5)
@@ -113,4 +127,10 @@ def normalise(
     multipliers = Blocks(slope / gain, *(slope * c for c in problem.A.scales))
     bounds = None if baseline is None else lax.stop_gradient(posed.prior.direct)
     units = Units(unit * columns, basis, baseline, bounds, multipliers, rows, gain * unit, slope * unit)
-    return problem.with_misfit(units.misfit(misfit)), units
+    problem = problem.with_misfit(units.misfit(misfit))
+    if not (precondition_rows and may_be_free):
+        return problem, units
+    plain = posed.A if jnp.ndim(columns) == 0 else posed.A @ Diagonal(columns, posed.A.in_shape)
+    plain = plain if basis is None else plain @ basis.H
+    problem, free = lift_free_directions(problem, posed.x_dtype, plain, misfit, lambda r: rows.apply(r) / gain)
+    return problem, units._replace(free=free)

@@ -48,6 +48,12 @@ class Whitened(DerivedMisfit):
         flat_u, flat_r = self.f.flat_part(self.W.apply(u)), self.f.flat_part(self.W.inverse(r))
         return 2 * norm(flat_u) * norm(flat_r)
 
+    def flat_part(self, u: Array) -> Array:
+        return self.W.inverse(self.f.flat_part(self.W.apply(u)))
+
+    def ignored_part(self, r: Array) -> Array:
+        return self.W.apply(self.f.flat_part(self.W.inverse(r)))
+
     def value(self, r: Array) -> Scalar:
         return self.f.value(self.W.inverse(r))
 

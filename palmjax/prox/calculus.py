@@ -1,5 +1,6 @@
 """Terms made from other terms: by scaling, by a change of basis, and side by side."""
 
+import operator
 from collections.abc import Iterable
 from functools import reduce
 from typing import cast
@@ -64,6 +65,9 @@ class Rescaled(Derived[PyTree]):
     def flat_part(self, u: PyTree) -> PyTree:
         return self.unit * self.f.flat_part(u / self.unit)
 
+    def free_part(self, u: PyTree, x: PyTree, pull: PyTree) -> PyTree:
+        return self.f.free_part(u, self.unit * x, pull)
+
     def support(self, u: PyTree) -> tuple[Scalar, PyTree]:
         bound, rest = self.f.support(u / self.unit)
         return bound, rest * self.unit
@@ -96,6 +100,9 @@ class InBasis(Derived[Array]):
 
     def slope(self) -> Scalar:
         return self.f.slope()
+
+    def flat_part(self, u: Array) -> Array:
+        return self.W.adjoint(self.f.flat_part(self.W.apply(u)))
 
     def without_basis(self) -> tuple[Term, Operator]:
         g, inner = self.f.without_basis()
@@ -131,6 +138,13 @@ class Separable(Term[V]):
     def slope(self) -> Scalar:
         return sum(f.slope() for f in self.parts)
 
+    def flat_part(self, u: V) -> V:
+        return self._together(f.flat_part(part) for f, part in self._pairs(u))
+
+    def free_part(self, u: V, x: V, pull: V) -> V:
+        parts = zip(self.parts, *map(self._apart, (u, x, pull)), strict=True)
+        return self._together(f.free_part(*arguments) for f, *arguments in parts)
+
     def knows(self, method: Knowledge) -> bool:
         return super().knows(method) and all(f.knows(method) for f in self.parts)
 
@@ -139,7 +153,7 @@ class Separable(Term[V]):
         return all(f.reports_gap for f in self.parts)
 
     def has_gap(self) -> Flag:
-        return reduce(jnp.logical_and, (f.has_gap() for f in self.parts))
+        return reduce(operator.and_, (f.has_gap() for f in self.parts))
 
 
 def known_value(f: Term, x: PyTree) -> Scalar:

@@ -28,6 +28,11 @@ def _over(size: Array, weights: Array) -> Array:
     return safe_divide(size, weights).max()
 
 
+def _are_positive(weights: Array) -> Flag:
+    """A prior without weights has a scalar 1, which is then known before tracing."""
+    return weights.ndim == 0 or jnp.all(weights > 0)
+
+
 class Magnitudes(Term[Array]):
     """``Σ weights · |x|``."""
 
@@ -50,7 +55,7 @@ class Magnitudes(Term[Array]):
         return _over(jnp.abs(u), self.weights)
 
     def has_gap(self) -> Flag:
-        return jnp.all(self.weights > 0)
+        return _are_positive(self.weights)
 
     def flat_part(self, u: Array) -> Array:
         return jnp.where(self.weights == 0, u, 0)
@@ -102,7 +107,16 @@ class BoundedMagnitudes(Term[Array]):
         return 0.0 if self.weights is None else _over(jnp.abs(self._unbounded_part(u)), self.weights)
 
     def has_gap(self) -> Flag:
+        if self.weights is not None and self.weights.ndim == 0:
+            return True
         return jnp.all((self._weights > 0) | jnp.isfinite(self.upper - self.lower))
+
+    def flat_part(self, u: Array) -> Array:
+        return jnp.where((self._weights == 0) & jnp.isinf(self.lower) & jnp.isinf(self.upper), u, 0)
+
+    def free_part(self, u: Array, x: Array, pull: Array) -> Array:
+        is_off_bound = (x > self.lower) & (x < self.upper) & jnp.isinf(self.upper - self.lower)
+        return jnp.where((self._weights == 0) & (is_off_bound | (self._unbounded_part(pull) != 0)), u, 0)
 
     def slope(self) -> Scalar:
         return self._weights.mean()
@@ -148,7 +162,10 @@ class GroupNorms(Term[PyTree]):
         return _over(jnp.sqrt(self.energy(u)), self.weights)
 
     def has_gap(self) -> Flag:
-        return jnp.all(self.weights > 0)
+        return _are_positive(self.weights)
+
+    def flat_part(self, u: PyTree) -> PyTree:
+        return jax.tree.map(lambda part: jnp.where(self.weights == 0, part, 0), u)
 
     def slope(self) -> Scalar:
         return self.weights.mean()

@@ -1,6 +1,7 @@
 """A prior taken apart into what the iteration can apply."""
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -31,7 +32,9 @@ class Penalty(Pytree):
         return self.operator if self.differences is None else self.differences @ self.operator
 
     def apply(self, x: Array) -> PyTree:
-        y = self.operator.apply(x)
+        return self._differences_of(self.operator.apply(x))
+
+    def _differences_of(self, y: Array) -> PyTree:
         if self.differences is None:
             return y
         parts = (y.real, y.imag) if jnp.iscomplexobj(y) else (y,)
@@ -42,6 +45,31 @@ class Penalty(Pytree):
             parts = [self.differences.adjoint_apart(part) for part in y]
             y = lax.complex(*parts) if len(parts) == 2 else parts[0]
         return self.operator.adjoint(y)
+
+    @property
+    def is_invertible(self) -> bool:
+        """Whether `null_part` and `preimage` have a closed form."""
+        rows, columns = self.operator.shape
+        return self.operator._left_inverse is not None and (self.differences is None or rows == columns)
+
+    @property
+    def null_size(self) -> int:
+        """The dimension of the null space of ``D``, if it `is_invertible`."""
+        if self.differences is None:
+            return 0
+        return math.prod(n for axis, n in enumerate(self.operator.out_shape) if axis not in self.differences.axes)
+
+    def null_part(self, x: Array) -> Array:
+        """A self-adjoint map onto the null space of ``D``."""
+        if self.differences is None:
+            return jnp.zeros_like(x)
+        inverse = cast(Operator, self.operator._left_inverse)
+        return inverse.apply(self.differences.constant_part(inverse.adjoint(x)))
+
+    def preimage(self, x: Array) -> PyTree:
+        """A short ``y`` with ``Dᴴy = x``, for an ``x`` that has no `null_part`."""
+        y = cast(Operator, self.operator._left_inverse).adjoint(x)
+        return y if self.differences is None else self._differences_of(self.differences.solve_poisson(y))
 
 
 def as_penalty(f: Term, operator: Operator) -> Penalty:

@@ -5,7 +5,7 @@ from typing import Generic, Literal, TypeVar
 
 from jax import Array
 
-from palmjax.core.blocks import Vector, zeros_like
+from palmjax.core.blocks import Vector, select, zeros_like
 from palmjax.core.pytree import Pytree
 from palmjax.core.types import Flag, Scalar
 from palmjax.ops.base import Operator
@@ -66,12 +66,20 @@ class Term(Pytree, Generic[V]):
         return self.knows("value") and self.knows("conjugate")
 
     def has_gap(self) -> Flag:
-        """False if `gauge` may be infinite, as with a zero weight. The residuals then bound the gap."""
+        """False if no scaling may make the conjugate finite, as with a zero weight; see `free_part`."""
         return True
 
     def flat_part(self, u: V) -> V:
         """The part of ``u`` along which ``f`` is known to be constant. `conjugate` and `gauge` ignore it."""
         return zeros_like(u)
+
+    def free_part(self, u: V, x: V, pull: V) -> V:
+        """The part of a dual point ``u`` that must vanish, as ``x`` can move that way for ever at no cost.
+
+        It is an orthogonal projection of ``u``. For an entry on its only bound, that depends on whether the
+        dual point ``pull`` draws it away from the bound.
+        """
+        return self.flat_part(u) if self.knows("flat_part") else select(self.has_gap(), zeros_like(u), u)
 
     def support(self, u: V) -> tuple[Scalar, V]:
         """Bound ``Re⟨u, x⟩`` on the domain of ``f`` by ``c + Re⟨rest, x⟩``; return ``c`` and ``rest``."""
@@ -116,3 +124,6 @@ class Zero(Term[V]):
 
     def has_gap(self) -> Flag:
         return False
+
+    def flat_part(self, u: V) -> V:
+        return u

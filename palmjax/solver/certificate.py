@@ -2,6 +2,8 @@
 
 A step yields, at no further product with ``A``, a point ``x`` in the domain of the prior, and a multiplier
 ``u = y − β(Ax + r − b)`` that is a subgradient of the fit at ``r``, together with ``Aᴴu = −βg``.
+
+Where the prior leaves directions free, the gap here is an estimate. It says when to ask `proof` for a bound.
 """
 
 from functools import reduce
@@ -38,6 +40,8 @@ class Certificate(NamedTuple):
     gap: Array
     violation: Array
     infeasible: Array
+    objective: Array
+    """In the solver's units; infinite if some term has no value."""
 
     @property
     def error(self) -> Array:
@@ -61,7 +65,12 @@ def _has_closed_form(f: Term) -> bool:
     return all(map(f.knows, CLOSED_FORM))
 
 
-def _duality_gap(problem: Problem, e: Evidence, primal: Array) -> Array:
+def has_closed_form(problem: Problem) -> bool:
+    """Whether enough is known of every term for a duality gap."""
+    return _has_closed_form(problem.prior) and _has_closed_form(problem.fit)
+
+
+def duality_gap(problem: Problem, e: Evidence, primal: Array) -> Array:
     """Scaling ``u`` into the domain of the conjugates makes the dual objective a true lower bound."""
     _, b, fit, prior = problem
     pairs = zip((prior, *fit.parts), (e.Au, *e.u), strict=True)
@@ -83,7 +92,7 @@ def _slack(f: Term, u: PyTree, r: PyTree, residual: PyTree) -> Scalar:
 
 
 def _residual_gap(problem: Problem, e: Evidence) -> Array:
-    """Where no scaling can, the optimality residuals bound the gap, given the size of the solution."""
+    """Where no scaling can, the optimality residuals estimate the gap, from a guess at the size of the solution."""
     return sum(map(_slack, problem.fit.parts, e.u, e.r, e.residual)) + e.lag_error + e.dual_error * e.size
 
 
@@ -94,7 +103,7 @@ def _estimated_gap(problem: Problem, e: Evidence, primal: Array) -> Array:
         return gap
     free = 2 * norm(prior.flat_part(e.Au)) * norm(prior.flat_part(e.x))
     return jnp.where(
-        problem.fit.has_gap() & (free > 0), jnp.minimum(gap, _duality_gap(problem, e, primal) + free), gap
+        problem.fit.has_gap() & (free > 0), jnp.minimum(gap, duality_gap(problem, e, primal) + free), gap
     )
 
 
@@ -102,34 +111,35 @@ def _relative(gap: Array, size: Array) -> Array:
     return jnp.where(jnp.isinf(gap), gap, safe_divide(gap, jnp.abs(size), jnp.where(gap == 0, 0, jnp.inf)))
 
 
-def _relative_gap(problem: Problem, e: Evidence) -> Array:
-    _, _, fit, prior = problem
-    # A point outside a constraint undercuts the optimum by about the multiplier times the excess.
-    undercut = jnp.where(problem.misfit.constrains(), jnp.abs(dot(e.u[0], e.residual[0] - e.r[0])), 0)
-    if not (_has_closed_form(prior) and _has_closed_form(fit)):
-        return _gap_without_closed_form(problem, e, undercut)
-    primal = jnp.asarray(prior.value(e.x) + fit.value(e.residual))
+def _undercut(problem: Problem, e: Evidence) -> Array:
+    """A point outside a constraint undercuts the optimum by about the multiplier times the excess."""
+    return jnp.where(problem.misfit.constrains(), jnp.abs(dot(e.u[0], e.residual[0] - e.r[0])), 0)
+
+
+def relative_gap(problem: Problem, e: Evidence, gap: Array, primal: Array, size: Array) -> Array:
+    """Nothing is relative to an optimum of zero, such as a constant image's TV. There ``size = ‖x‖₁`` serves."""
+    vanishes = (primal >= 0) & (primal <= 30 * jnp.finfo(size.dtype).eps * size)
+    if_zero = jnp.where(vanishes, safe_divide(primal, size), jnp.inf)
+    return jnp.minimum(_relative(jnp.maximum(gap, _undercut(problem, e)), primal), if_zero)
+
+
+def _gap(problem: Problem, e: Evidence, primal: Array) -> Array:
+    if not has_closed_form(problem):
+        return _gap_without_closed_form(problem, e, primal)
     gap = lax.cond(
-        prior.has_gap() & fit.has_gap(),
-        lambda: _duality_gap(problem, e, primal),
-        lambda: _estimated_gap(problem, e, primal),
+        problem.has_gap(), lambda: duality_gap(problem, e, primal), lambda: _estimated_gap(problem, e, primal)
     )
-    # Nothing is relative to an optimum of zero, such as a constant image's TV: there, x is the measure.
-    total = jnp.abs(e.x).sum()
-    vanishes = (primal >= 0) & (primal <= 30 * jnp.finfo(total.dtype).eps * total)
-    if_zero = jnp.where(vanishes, safe_divide(primal, total), jnp.inf)
-    return jnp.minimum(_relative(jnp.maximum(gap, undercut), primal), if_zero)
+    return relative_gap(problem, e, gap, primal, jnp.abs(e.x).sum())
 
 
-def _gap_without_closed_form(problem: Problem, e: Evidence, undercut: Array) -> Array:
+def _gap_without_closed_form(problem: Problem, e: Evidence, primal: Array) -> Array:
     """The residuals decide. A conjugate whose domain is unknown can hold the solver back, but not stop it."""
     _, _, fit, prior = problem
-    gap = jnp.maximum(_residual_gap(problem, e), undercut)
+    gap = jnp.maximum(_residual_gap(problem, e), _undercut(problem, e))
     size = jnp.abs(dot(e.x, e.Au)) + jnp.abs(dot(e.u, e.r))  # that of the objective, less any constant in it
     if all(f.knows("value") and f.knows("conjugate") for f in (prior, fit)):
-        duality_gap = _duality_gap(problem, e, jnp.asarray(prior.value(e.x) + fit.value(e.residual)))
-        usable = prior.has_gap() & fit.has_gap() & jnp.isfinite(duality_gap)
-        gap = jnp.maximum(gap, jnp.where(usable, duality_gap, 0))
+        difference = duality_gap(problem, e, primal)
+        gap = jnp.maximum(gap, jnp.where(problem.has_gap() & jnp.isfinite(difference), difference, 0))
     return _relative(gap, size)
 
 
@@ -141,9 +151,19 @@ def _is_infeasible(problem: Problem, e: Evidence) -> Array:
     return dot(problem.b[0], u) - for_r - for_x > rest * e.size / eps**0.4
 
 
-def certify(problem: Problem, evidence: Evidence, tol: Array) -> Certificate:
+def objective_of(problem: Problem, x: Array, residual: Blocks) -> Array:
+    _, b, fit, prior = problem
+    is_known = prior.knows("value") and fit.knows("value")
+    return jnp.asarray(prior.value(x) + fit.value(residual) if is_known else jnp.inf, b[0].real.dtype)
+
+
+def violation_of(problem: Problem, residual: Array, allowed: Array, tol: Array) -> Array:
     resolution = jnp.minimum(100 * jnp.finfo(tol.dtype).eps / tol, 1)
-    violation = problem.misfit.violation(evidence.residual[0], evidence.r[0], problem.b[0], resolution)
-    violation = jnp.asarray(violation, tol.dtype)
-    infeasible = lax.cond(violation > tol, lambda: _is_infeasible(problem, evidence), lambda: False)
-    return Certificate(_relative_gap(problem, evidence).astype(tol.dtype), violation, infeasible)
+    return jnp.asarray(problem.misfit.violation(residual, allowed, problem.b[0], resolution), tol.dtype)
+
+
+def certify(problem: Problem, e: Evidence, tol: Array) -> Certificate:
+    violation = violation_of(problem, e.residual[0], e.r[0], tol)
+    primal = objective_of(problem, e.x, e.residual)
+    infeasible = lax.cond(violation > tol, lambda: _is_infeasible(problem, e), lambda: False)
+    return Certificate(_gap(problem, e, primal).astype(tol.dtype), violation, infeasible, primal)

@@ -10,7 +10,7 @@ from palmjax.core.types import Flag
 from palmjax.iteration.problem import Problem
 from palmjax.iteration.step import Iterate, Move
 from palmjax.problem.assembly import PENALTY_SHARE
-from palmjax.problem.units import Point
+from palmjax.problem.units import Point, Units
 from palmjax.prox.terms import CLOSED_FORM
 from palmjax.solver.acceleration import (
     OPENING,
@@ -25,8 +25,10 @@ from palmjax.solver.acceleration import (
     reflection,
 )
 from palmjax.solver.batching import least_of_batch
-from palmjax.solver.certificate import Certificate, certify, dual_point, gather_evidence
+from palmjax.solver.best import Candidate
+from palmjax.solver.certificate import Certificate, Evidence, certify, dual_point, gather_evidence
 from palmjax.solver.pending import Pending, pack, unpack
+from palmjax.solver.proof import needs_proof, prove
 from palmjax.solver.settings import Settings
 from palmjax.solver.solution import MISSING, Status
 from palmjax.solver.watching import tell
@@ -47,6 +49,9 @@ class _State(NamedTuple):
     iterations: Array
     best_error: Array
     best_at: Array
+    target: Array
+    """The error at which the loop stops. It falls below ``tol`` if that was not enough for a proof."""
+    best: Candidate | None
     history: Array | None
 
 
@@ -86,6 +91,11 @@ def _first_status(ends: dict[Status, Array | bool]) -> Array:
     return status
 
 
+def _evidence(problem: Problem, last: Pending, tau: Array) -> tuple[Problem, Evidence]:
+    (lagging, old), new = unpack(problem, last.z), last.recalled(problem)
+    return lagging, gather_evidence(lagging, old, new, last.beta, tau)
+
+
 def _advance(problem: Problem, run: _State, settings: Settings, is_cold: Flag) -> _State:
     """Take a chunk of steps, certify the last, and restart if it is time."""
     beta = run.beta
@@ -96,7 +106,8 @@ def _advance(problem: Problem, run: _State, settings: Settings, is_cold: Flag) -
     last, tau = _take_steps(problem, run, chunk)
     z, Tz = last.z, last.end(problem)
     (problem, old), new = unpack(problem, z), last.recalled(problem)
-    certificate = certify(problem, gather_evidence(problem, old, new, beta, tau), jnp.asarray(settings.tol))
+    tol = jnp.asarray(settings.tol)
+    certificate = certify(problem, gather_evidence(problem, old, new, beta, tau), tol)
     if settings.is_watched:
         tell(iterations, certificate.error, settings.max_iter, settings.tol)
 
@@ -121,7 +132,7 @@ def _advance(problem: Problem, run: _State, settings: Settings, is_cold: Flag) -
         {
             Status.WRONG_ADJOINT: settings.wrong_adjoint,
             Status.NON_FINITE: ~jnp.isfinite(residual) | jnp.isnan(certificate.error),
-            Status.CONVERGED: jnp.maximum(certificate.error, eps) <= settings.tol,
+            Status.CONVERGED: (jnp.maximum(certificate.gap, eps) <= run.target) & (certificate.violation <= tol),
             Status.INFEASIBLE: certificate.infeasible,
             Status.STALLED: only_rounding & (iterations - best_at > patience),
             Status.ITERATION_LIMIT: iterations >= settings.max_iter,
@@ -158,7 +169,31 @@ def _advance(problem: Problem, run: _State, settings: Settings, is_cold: Flag) -
         iterations=iterations,
         best_error=jnp.where(improved, certificate.error, run.best_error),
         best_at=best_at,
+        target=run.target,
+        best=run.best and run.best.updated(new.x, certificate, tol),
         history=None if run.history is None else run.history.at[run.iterations // settings.every].set(entry),
+    )
+
+
+def _proven(problem: Problem, units: Units, run: _State, settings: Settings) -> _State:
+    """Replace the estimated gap by a true one. If that is too wide, go on to a lower estimate."""
+    tol, (problem, evidence) = jnp.asarray(settings.tol), _evidence(problem, run.last, run.tau)
+    certificate, floor = prove(problem, units, evidence, run.certificate, run.iterations, tol)
+    was_short = run.status == Status.CONVERGED.value
+    status = _first_status(
+        {
+            Status.CONVERGED: jnp.maximum(certificate.error, jnp.finfo(tol.dtype).eps) <= tol,
+            Status.UNDETERMINED: units.free is not None and units.free.is_undetermined,
+            Status.STALLED: (run.status == Status.STALLED.value) | (was_short & (floor > 0.9 * tol)),
+            Status.ITERATION_LIMIT: run.iterations >= settings.max_iter,
+        }
+    )
+    history, row = run.history, (run.iterations - 1) // settings.every
+    return run._replace(
+        certificate=certificate,
+        status=status,
+        target=run.certificate.gap * jnp.clip(0.9 * tol / certificate.error, 0.1, 0.8),
+        history=None if history is None else history.at[row, 1:].set(jnp.stack(certificate[:2])),
     )
 
 
@@ -176,12 +211,18 @@ def _zero_is_optimal(problem: Problem) -> tuple[Flag, Blocks]:
     return optimal & (misfit.violation(b[0], b[0], b[0], 0.0) == 0), u
 
 
-def drive(problem: Problem, x_dtype: jnp.dtype, settings: Settings, start: Point | None) -> Run:
-    """Iterate on a normalised problem until it is certified, or cannot be."""
+def drive(
+    problem: Problem, x_dtype: jnp.dtype, settings: Settings, start: Point | None, units: Units | None = None
+) -> Run:
+    """Iterate on a normalised problem until it is certified, or cannot be.
+
+    Without its ``units`` it is only a trial, which may stop on an estimated gap, and gives its last point.
+    """
     A, b = problem.A, problem.b
     real = b[0].real.dtype
     zero, infinity, count = jnp.zeros((), real), jnp.full((), jnp.inf, real), jnp.int32(0)
     (x, Ax), y, r = problem.start_at(None, x_dtype), zeros_like(b), jnp.zeros_like(b[0])
+    tol = jnp.asarray(settings.tol, real)
     done, u = _zero_is_optimal(problem)
     opening = Opening.of(problem)
     beta, damping = safe_divide(opening.beta, jnp.abs(b[0]).mean(), 1).astype(real), zero + opening.damping
@@ -203,19 +244,40 @@ def drive(problem: Problem, x_dtype: jnp.dtype, settings: Settings, start: Point
         safe_tau=tau,
         damping=damping,
         reflection=zero + 2,
-        certificate=Certificate(zero, zero, jnp.asarray(False)),
+        certificate=Certificate(zero, zero, jnp.asarray(False), zero),
         status=jnp.where(
             done & ~jnp.asarray(settings.wrong_adjoint), Status.CONVERGED.value, _RUNNING
         ).astype(jnp.int32),
         iterations=count,
         best_error=infinity,
         best_at=count,
+        target=tol,
+        best=units and Candidate.at_start(problem, x, b - Ax, tol),
         history=jnp.full((settings.recorded, 3), MISSING, real) if settings.recorded else None,
     )
     is_cold = start is None or start.beta <= 0
-    run = lax.while_loop(
-        lambda run: run.status == _RUNNING, lambda run: _advance(problem, run, settings, is_cold), run
-    )
+    is_estimate = units is not None and needs_proof(problem, settings.may_be_free)
+
+    def is_running(run: _State) -> Array:
+        return run.status == _RUNNING
+
+    def to_estimate(run: _State) -> _State:
+        return lax.while_loop(is_running, lambda run: _advance(problem, run, settings, is_cold), run)
+
+    def to_proof(run: _State) -> _State:
+        assert units is not None
+        run = to_estimate(run)
+        is_sound = jnp.isin(run.status, jnp.asarray([Status.CONVERGED, Status.STALLED, Status.ITERATION_LIMIT]))
+        return lax.cond(is_estimate & is_sound, lambda: _proven(problem, units, run, settings), lambda: run)
+
+    run = to_estimate(run) if is_estimate is False else lax.while_loop(is_running, to_proof, run)
     z, moved, last_beta = run.last
     u = select(done, u, dual_point(*unpack(problem, z), moved, last_beta))
-    return Run((moved.x, u), run.beta, run.certificate, run.status, run.iterations, run.history)
+    x, certificate = moved.x, run.certificate
+    if run.best is not None:
+        # NaN from the outset comes from the input, and the start must not pass for an answer to it.
+        is_bad_input = (run.status == Status.NON_FINITE.value) & (run.iterations <= settings.every)
+        is_last = (run.status == Status.CONVERGED.value) | is_bad_input
+        is_last |= ~run.best.beats(Candidate(x, certificate.violation, certificate.objective), tol)
+        x, certificate = select(is_last, (x, certificate), (run.best.x, run.best.certificate(certificate)))
+    return Run((x, u), run.beta, certificate, run.status, run.iterations, run.history)

@@ -21,16 +21,33 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.blocks import Blocks, norm, safe_divide
+from palmjax.core.blocks import Blocks, dot, norm, power_of_two, safe_divide
+from palmjax.core.compiling import standard_promotion
+from palmjax.core.least_squares import Descent, LinearMap, least_squares
 from palmjax.iteration.problem import Problem
 from palmjax.problem.assembly import Harmonised
 from palmjax.problem.units import Point, normalise
-from palmjax.solver.least_squares import least_squares
 from palmjax.solver.settings import Settings
 
 
 def _conjugate(v: Blocks) -> Blocks:
     return jax.tree.map(jnp.conj, v)
+
+
+@standard_promotion
+def _shortest_solution(system: LinearMap, b: Blocks, settings: Settings) -> Blocks:
+    """Least squares, on a self-adjoint map that may be indefinite or singular."""
+    # A tangent or a cotangent comes in the user's units, where its square may overflow or vanish.
+    peak = power_of_two(jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(b)]).max())
+    noise = 10 * jnp.finfo(peak.dtype).eps
+    rtol = jnp.maximum(jnp.minimum(settings.tol, 1e-4) / 100, noise)
+
+    def is_done(now: Descent) -> Array:
+        # Past the rounding error of the gradient, a singular system would drift away.
+        floor = jnp.maximum(rtol**2 * now.first_energy, noise**2 * dot(now.residual, now.residual))
+        return ~(now.energy > floor) | (now.steps >= settings.max_iter)
+
+    return peak * least_squares(system, system, b / peak, is_done).x
 
 
 def tangent(posed: Harmonised, change: Harmonised, point: Point, settings: Settings) -> tuple[Array, Blocks]:
@@ -59,9 +76,7 @@ def tangent(posed: Harmonised, change: Harmonised, point: Point, settings: Setti
         return Blocks(P(p - Pp - A.adjoint(Gq)), G(Gq - q - A.apply(Pp)))
 
     def solve(_: object, v: Blocks) -> Blocks:
-        return least_squares(
-            system, v, rtol=jnp.minimum(settings.tol, 1e-4) / 100, max_iter=settings.max_iter
-        )
+        return _shortest_solution(system, v, settings)
 
     side = Blocks(P(e - A.adjoint(f)), G(f + A.apply(e)))
     # JAX can transpose the solve only if every part of its right-hand side depends on the change.

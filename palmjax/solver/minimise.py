@@ -17,6 +17,7 @@ from palmjax.problem.arguments import InverseProblem
 from palmjax.problem.assembly import Harmonised, harmonise
 from palmjax.problem.excess import without_excess
 from palmjax.problem.units import Point, Units, normalise
+from palmjax.prox.terms import CLOSED_FORM
 from palmjax.solver.batching import batched_as_suits
 from palmjax.solver.driver import Run, drive
 from palmjax.solver.implicit import tangent
@@ -54,7 +55,7 @@ def start_in_units(start: Point | None, posed: Harmonised, problem: Problem, uni
 
 
 def outcome_of(run: Run, problem: Problem, units: Units) -> Outcome:
-    gap, violation, _ = run.certificate
+    gap, violation, *_ = run.certificate
     gap = gap if problem.prior.reports_gap and problem.fit.reports_gap else jnp.full_like(gap, MISSING)
     fields = {"status": run.status, "iterations": run.iterations, "gap": gap, "violation": violation}
     return Outcome(units.outward(*run.point), fields | {"history": run.history, "beta": run.beta})
@@ -65,8 +66,8 @@ def at_given_mu(posed: Harmonised, settings: Settings, start: Point | None) -> O
     posed, excess = without_excess(posed)
     if excess is not None and start is not None and start.multipliers is not None:
         start = start._replace(multipliers=excess.inward(start.multipliers))
-    problem, units = normalise(posed)
-    run = drive(problem, posed.x_dtype, settings, start_in_units(start, posed, problem, units))
+    problem, units = normalise(posed, may_be_free=settings.may_be_free)
+    run = drive(problem, posed.x_dtype, settings, start_in_units(start, posed, problem, units), units)
     (x, y), fields = outcome_of(run, problem, units)
     return Outcome((x, y if excess is None else excess.outward(y)), fields)
 
@@ -102,6 +103,8 @@ def minimise(
     fields = {"mu": posed.mu} | fields
     Ax = fields.pop("Ax") if "Ax" in fields else posed.A.apply(x)
     objective = posed.replace(mu=fields["mu"]).objective(x, Ax)
+    terms = (*posed.prior.terms, posed.misfit)
+    fields["has_certificate"] = all(f.knows(method) for f in terms for method in CLOSED_FORM)
     return Solution(
         x=x, objective=objective, residual=scaled_norm(posed.b - Ax), multipliers=multipliers, **fields
     )

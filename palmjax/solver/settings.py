@@ -28,6 +28,8 @@ class Settings(Pytree):
     """How many checks the history has room for."""
     code: Hashable = static()
     """Has the solve compiled again when the user's own code has changed."""
+    may_be_free: bool = static()
+    """Whether the prior may leave some directions of ``x`` free of charge."""
     is_watched: bool = static(default=False)
 
 
@@ -39,14 +41,15 @@ def check_settings(
         tol = as_scalar(tol, "tol")
     max_iter = min(as_count(max_iter, "max_iter"), 2**30)
     recorded = math.ceil(max_iter / every) if history else 0
+    may_be_free = not problem.prior._is_coercive
     if not find(
         problem, Pytree, lambda part: part._runs_user_code or getattr(part, "_needs_dot_test", False)
     ):
-        return Settings(tol, max_iter, False, every, recorded, None, is_watched())
+        return Settings(tol, max_iter, False, every, recorded, None, may_be_free, is_watched())
     operators = [A for A in find((problem.A, problem.prior), Operator) if find(A, Operator, _needs_dot_test)]
     errors = [dot_test(A, dtype=problem.b.dtype) for A in operators]
     wrong_adjoint = jnp.stack(errors).max() > ADJOINT_RTOL if errors else False
-    return Settings(tol, max_iter, wrong_adjoint, every, recorded, code_key(problem), is_watched())
+    return Settings(tol, max_iter, wrong_adjoint, every, recorded, code_key(problem), may_be_free, is_watched())
 
 
 def _needs_dot_test(A: Operator) -> bool:

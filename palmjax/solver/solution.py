@@ -10,7 +10,7 @@ from jax import Array
 
 from palmjax.core.blocks import Blocks
 from palmjax.core.checks import is_concrete
-from palmjax.core.pytree import Pytree
+from palmjax.core.pytree import Pytree, static
 from palmjax.core.types import PyTree
 from palmjax.problem.units import Point
 
@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 3
     STALLED = 4
     WRONG_ADJOINT = 5
+    UNDETERMINED = 6
 
 
 _ADVICE = {
@@ -43,7 +44,15 @@ _ADVICE = {
     ),
     Status.STALLED: "stalled at the precision of {dtype}; loosen tol",
     Status.WRONG_ADJOINT: "found that A fails the dot test; check its adjoint with palmjax.ops.dot_test",
+    Status.UNDETERMINED: (
+        "cannot tell in {dtype} whether A sees a direction that the prior leaves free, "
+        "such as a constant under TV; give the prior bounds, or positive weights"
+    ),
 }
+
+_ON_RESIDUALS = (
+    "converged by its residuals, without a certificate; that needs the value, conjugate and gauge of each term"
+)
 
 _USE_FLOAT64 = (
     ", or use float64: call jax.config.update('jax_enable_x64', True) at start-up and pass float64 data"
@@ -73,11 +82,12 @@ class Solution(Pytree):
     """The result of `solve`. Under ``vmap``, every field has one entry for each item.
 
     Attributes:
-        x: The minimiser.
+        x: The minimiser; if the solve did not converge, the best point that it met.
         status: A value of `Status`; `message` puts it in words.
         iterations: The number of steps taken.
-        gap: The relative duality gap, or the bound that the optimality residuals give for it. NaN if a `Term`
-            or a fit of your own defines no conjugate.
+        gap: The relative duality gap, which bounds how far the objective is above its minimum.
+        has_certificate: False if a prior or fit of your own defines too little for a duality gap. The solve
+            then stops on its residuals, and ``gap`` is their estimate, or NaN.
         violation: How far ``Ax`` is outside its constraint, relative to ``‖b‖``, or to ``δ``.
         objective: The value of the model at ``x``.
         residual: ``‖Ax − b‖₂``.
@@ -100,6 +110,7 @@ class Solution(Pytree):
     beta: Array
     holdout: Array | None = None
     noise: Array | None = None
+    has_certificate: bool = static(default=True)
 
     @property
     def point(self) -> Point:
@@ -122,6 +133,9 @@ class Solution(Pytree):
         advice = {status: text.format(dtype=dtype) for status, text in _ADVICE.items()}
         if dtype == np.float32:
             advice[Status.STALLED] += _USE_FLOAT64
+            advice[Status.UNDETERMINED] += _USE_FLOAT64
+        if not self.has_certificate:
+            advice[Status.CONVERGED] = _ON_RESIDUALS
         return jax.tree.map(lambda code: advice[Status(code)], np.asarray(self.status).tolist())
 
 

@@ -107,7 +107,7 @@ class WorkingSet:
                 A=(_BothWays if self.is_shared else Matrix)(_columns(A.matrix, chosen)),
                 prior=jax.tree.map(lambda leaf: leaf[chosen] if leaf.size > 1 else leaf, posed.prior),
             )
-            problem, units = normalise(part, precondition_rows=False)
+            problem, units = normalise(part, precondition_rows=False, may_be_free=False)
             # While columns are still missing, an exact answer would be wasted.
             tol = jnp.maximum(0.7 * settings.tol, 0.1 * jnp.where(last.pull[chosen].min() > 1, last.gap, 0))
             warm = start_in_units(last.point._replace(x=x[chosen]), part, problem, units)

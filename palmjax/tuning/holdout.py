@@ -129,7 +129,7 @@ def by_holdout(posed: Harmonised, settings: Settings, start: Point | None) -> Ou
         slope = measured_slope(posed)
         first = estimate_mu(posed, noise, slope)
         first = jnp.where(first > 0, first, 1)
-    problem, units = normalise(posed, misfit.only(everything).over(first))
+    problem, units = normalise(posed, misfit.only(everything).over(first), may_be_free=settings.may_be_free)
     loose = settings.replace(
         tol=jnp.clip(100 * settings.tol, 0.01, 0.1),
         max_iter=jnp.minimum(settings.max_iter, _TRIAL_STEPS),
@@ -172,7 +172,8 @@ def by_holdout(posed: Harmonised, settings: Settings, start: Point | None) -> Ou
 
     mu = first * jnp.exp(_vertex(*bracket[:3])) if is_searching else first
     problem = problem.with_misfit(units.misfit(misfit.over(mu)))
-    run = drive(problem, posed.x_dtype, settings, jax.tree.map(lambda leaf: leaf[0], bracket.points))
+    warm = jax.tree.map(lambda leaf: leaf[0], bracket.points)
+    run = drive(problem, posed.x_dtype, settings, warm, units)
     outcome, best = outcome_of(run, problem, units), bracket.best
     fields = {
         "iterations": bracket.iterations + run.iterations,

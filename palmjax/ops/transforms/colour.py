@@ -2,6 +2,7 @@
 
 from jax import Array
 
+from palmjax.core.pytree import static
 from palmjax.ops.base import Bound, Operator
 
 CHROMA_WEIGHT = 2.3
@@ -9,13 +10,19 @@ CHROMA_WEIGHT = 2.3
 
 
 class StressChroma(Operator):
-    """Keeps the grey part of each pixel, and multiplies the rest by `CHROMA_WEIGHT`."""
+    """Keeps the grey part of each pixel, and multiplies the rest by ``weight``."""
+
+    weight: float = static(default=CHROMA_WEIGHT)
 
     def apply(self, x: Array) -> Array:
-        return CHROMA_WEIGHT * x - (CHROMA_WEIGHT - 1) / 3 * (x[:1] + x[1:2] + x[2:])
+        return self.weight * x - (self.weight - 1) / 3 * (x[:1] + x[1:2] + x[2:])
 
     def adjoint(self, y: Array) -> Array:
         return self.apply(y)
 
     def norm_bound(self) -> Bound:
-        return CHROMA_WEIGHT
+        return max(self.weight, 1.0)
+
+    @property
+    def _left_inverse(self) -> Operator:
+        return self.replace(weight=1 / self.weight)

@@ -3,13 +3,15 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from palmjax.core.blocks import Blocks, scaled_norm
+from palmjax.core.blocks import Blocks, safe_divide, scaled_norm
 from palmjax.core.checks import as_axes, as_shape
 from palmjax.core.pytree import static
 from palmjax.core.types import Shape, ShapeLike
 from palmjax.ops.base import Bound, Operator
+from palmjax.ops.transforms.dct import DCT
 
 
 def _difference(x: Array, axis: int) -> Array:
@@ -56,6 +58,17 @@ class FiniteDifference(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return self.adjoint_apart(Blocks(*y))
+
+    def constant_part(self, x: Array) -> Array:
+        """The projection of ``x`` onto the null space."""
+        return jnp.broadcast_to(x.mean(self.axes, keepdims=True), x.shape)
+
+    def solve_poisson(self, x: Array) -> Array:
+        """``(DᴴD)⁺x``. The cosine transform diagonalises this Laplacian."""
+        real, transform = x.real.dtype, DCT(self.in_shape, self.axes)
+        waves = np.ix_(*(2 * np.sin(np.pi / 2 * np.arange(n) / n) for n in self.in_shape))
+        gains = self._per_step(Blocks(*(jnp.asarray(waves[axis], real) for axis in self.axes)))
+        return transform.adjoint(transform.apply(x) * safe_divide(1, sum(gain**2 for gain in gains)))
 
     @property
     def norm_is_exact(self) -> bool:
