@@ -53,11 +53,16 @@ class Weak(NamedTuple):
         fit = r @ r / (2 * options["mu"]) if "mu" in options else np.abs(r).sum() / options.get("nu", np.inf)
         return float(np.abs(self.analysis @ np.asarray(x, np.longdouble)).sum() + fit)
 
-    def violation(self, x: Any) -> float:
+    def violation(self, x: Any, tol: float) -> float:
+        """As the manual defines it: relative to ``δ``, unless that is too small for the precision."""
         if self.options.keys() & {"mu", "nu"}:
             return 0.0
-        length, delta = np.linalg.norm(self._residual(x)), self.options.get("delta")
-        return float(length / np.linalg.norm(self.b) if delta is None else max(length / delta - 1, 0))
+        length, whole = np.linalg.norm(self._residual(x)), np.linalg.norm(self.b)
+        if (delta := self.options.get("delta")) is None:
+            return float(length / whole)
+        return float(
+            max(length - delta, 0) / max(delta, min(100 * np.finfo(self.b.dtype).eps / tol, 1) * whole)
+        )
 
 
 def _prior(kind: str, dtype: type) -> tuple[Any, NDArray[Any], NDArray[Any]]:

@@ -137,7 +137,9 @@ def recover(
     _check(m)
     problem = InverseProblem(m.operator, m.b, m.fit or Squares(), as_mu(mu, m.fit or Squares()), TV())
     every = 20 if m.operator.shape[1] >= 2**15 else 10  # on a large image, a check costs two steps
-    settings = check_settings(problem, tol, max_iter, every=every).replace(may_be_free=not known_finite(m.bounds))
+    settings = check_settings(problem, tol, max_iter, every=every).replace(
+        may_be_free=not known_finite(m.bounds)
+    )
     return _recover(m, problem.mu, settings, impulses=bool(impulses), validate=bool(validate))
 
 

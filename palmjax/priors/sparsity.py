@@ -12,7 +12,14 @@ from palmjax.core.types import Bounds, Numbers, Shape, ShapeLike
 from palmjax.ops.algebra.foreign import OperatorLike, as_operator
 from palmjax.ops.base import Operator
 from palmjax.priors.base import Prior, acting_on
-from palmjax.priors.weights import as_axes_option, as_weights, known_positive, per_entry, per_group, times_weights
+from palmjax.priors.weights import (
+    as_axes_option,
+    as_weights,
+    known_positive,
+    per_entry,
+    per_group,
+    times_weights,
+)
 from palmjax.prox.norms import BoundedMagnitudes, GroupNorms, Magnitudes
 from palmjax.prox.split import Penalty, Split
 

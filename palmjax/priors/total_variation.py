@@ -14,7 +14,14 @@ from palmjax.core.types import Bounds, Numbers, Shape, ShapeLike
 from palmjax.ops.algebra.pointwise import Identity
 from palmjax.ops.transforms.differences import FiniteDifference
 from palmjax.priors.base import Prior
-from palmjax.priors.weights import as_axes_option, as_weights, known_finite, known_positive, per_group, times_weights
+from palmjax.priors.weights import (
+    as_axes_option,
+    as_weights,
+    known_finite,
+    known_positive,
+    per_group,
+    times_weights,
+)
 from palmjax.prox.norms import BoundedMagnitudes, GroupNorms
 from palmjax.prox.split import Penalty, Split
 

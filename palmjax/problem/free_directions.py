@@ -176,7 +176,9 @@ def lift_free_directions(
 
     one = jnp.ones((), real)
     nothing = found, zeros_like(responses), jnp.ones(len(found), real), one, one, jnp.asarray(False)
-    basis, gains, factors, least_seen, whitened_by, is_undetermined = lax.cond(count > 0, examine, lambda: nothing)
+    basis, gains, factors, least_seen, whitened_by, is_undetermined = lax.cond(
+        count > 0, examine, lambda: nothing
+    )
     is_undetermined &= real == jnp.float32 and not _is_exactly_as_stated(A)
     lifted = jnp.sum(factors > 1)
     directions = Directions(A.in_shape, (len(basis),), basis, lifted)

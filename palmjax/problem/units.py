@@ -96,7 +96,11 @@ def prior_slope(posed: Harmonised) -> Array:
 
 
 def normalise(
-    posed: Harmonised, misfit: Misfit | None = None, *, precondition_rows: bool = True, may_be_free: bool = True
+    posed: Harmonised,
+    misfit: Misfit | None = None,
+    *,
+    precondition_rows: bool = True,
+    may_be_free: bool = True,
 ) -> tuple[Problem, Units]:
     """The same problem in the solver's units. The scales are constants as far as derivatives go.
 
@@ -132,5 +136,7 @@ def normalise(
         return problem, units
     plain = posed.A if jnp.ndim(columns) == 0 else posed.A @ Diagonal(columns, posed.A.in_shape)
     plain = plain if basis is None else plain @ basis.H
-    problem, free = lift_free_directions(problem, posed.x_dtype, plain, misfit, lambda r: rows.apply(r) / gain)
+    problem, free = lift_free_directions(
+        problem, posed.x_dtype, plain, misfit, lambda r: rows.apply(r) / gain
+    )
     return problem, units._replace(free=free)

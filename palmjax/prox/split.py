@@ -57,7 +57,9 @@ class Penalty(Pytree):
         """The dimension of the null space of ``D``, if it `is_invertible`."""
         if self.differences is None:
             return 0
-        return math.prod(n for axis, n in enumerate(self.operator.out_shape) if axis not in self.differences.axes)
+        return math.prod(
+            n for axis, n in enumerate(self.operator.out_shape) if axis not in self.differences.axes
+        )
 
     def null_part(self, x: Array) -> Array:
         """A self-adjoint map onto the null space of ``D``."""

@@ -132,7 +132,8 @@ def _advance(problem: Problem, run: _State, settings: Settings, is_cold: Flag) -
         {
             Status.WRONG_ADJOINT: settings.wrong_adjoint,
             Status.NON_FINITE: ~jnp.isfinite(residual) | jnp.isnan(certificate.error),
-            Status.CONVERGED: (jnp.maximum(certificate.gap, eps) <= run.target) & (certificate.violation <= tol),
+            Status.CONVERGED: (jnp.maximum(certificate.gap, eps) <= run.target)
+            & (certificate.violation <= tol),
             Status.INFEASIBLE: certificate.infeasible,
             Status.STALLED: only_rounding & (iterations - best_at > patience),
             Status.ITERATION_LIMIT: iterations >= settings.max_iter,
@@ -267,7 +268,9 @@ def drive(
     def to_proof(run: _State) -> _State:
         assert units is not None
         run = to_estimate(run)
-        is_sound = jnp.isin(run.status, jnp.asarray([Status.CONVERGED, Status.STALLED, Status.ITERATION_LIMIT]))
+        is_sound = jnp.isin(
+            run.status, jnp.asarray([Status.CONVERGED, Status.STALLED, Status.ITERATION_LIMIT])
+        )
         return lax.cond(is_estimate & is_sound, lambda: _proven(problem, units, run, settings), lambda: run)
 
     run = to_estimate(run) if is_estimate is False else lax.while_loop(is_running, to_proof, run)

@@ -10,7 +10,14 @@ from palmjax.core.types import Flag
 from palmjax.iteration.problem import Problem
 from palmjax.ops.analysis import white_noise
 from palmjax.problem.units import Units
-from palmjax.solver.certificate import Certificate, Evidence, duality_gap, has_closed_form, relative_gap, violation_of
+from palmjax.solver.certificate import (
+    Certificate,
+    Evidence,
+    duality_gap,
+    has_closed_form,
+    relative_gap,
+    violation_of,
+)
 from palmjax.solver.repair import repair
 
 
@@ -39,14 +46,21 @@ def _rounding(problem: Problem, units: Units, e: Evidence, hidden: Array, tol: A
     noise = A.data.apply(eps / 2 * jnp.abs(hidden) * white_noise(e.x.shape, e.x.dtype))
     rounded = -A.apply_penalties(e.x + hidden)
     residual = Blocks(e.residual[0] + noise.astype(b[0].dtype), *rounded)
-    changes = (f.value(new) - f.value(old) for f, new, old in zip(fit.parts, residual, e.residual, strict=True))
+    changes = (
+        f.value(new) - f.value(old) for f, new, old in zip(fit.parts, residual, e.residual, strict=True)
+    )
     cost = sum(map(jnp.abs, changes)) + 2 * norm(e.u[0] * noise)
     if units.basis is not None:  # leaving it spreads the rounding over the coefficients that are charged
         cost += eps * norm(hidden) * hidden.size**0.5
-    return cost, violation_of(problem, residual[0], e.r[0], tol)
+    # This noise may happen to run along a constraint's edge, so three standard deviations outward are tried too.
+    outward = 3 * jnp.abs(noise) / noise.size**0.5 * jnp.sign(e.residual[0])
+    violations = (violation_of(problem, r, e.r[0], tol) for r in (residual[0], e.residual[0] + outward))
+    return cost, jnp.maximum(*violations)
 
 
-def prove(problem: Problem, units: Units, e: Evidence, estimate: Certificate, steps: Array, tol: Array) -> Proof:
+def prove(
+    problem: Problem, units: Units, e: Evidence, estimate: Certificate, steps: Array, tol: Array
+) -> Proof:
     """The certificate of a repaired multiplier. Its gap is infinite if the repair failed."""
     eps, primal, free = jnp.finfo(tol.dtype).eps, estimate.objective, units.free
     u, Au, excess = repair(problem, e.x, e.u, e.Au, steps)

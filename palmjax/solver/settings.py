@@ -49,7 +49,9 @@ def check_settings(
     operators = [A for A in find((problem.A, problem.prior), Operator) if find(A, Operator, _needs_dot_test)]
     errors = [dot_test(A, dtype=problem.b.dtype) for A in operators]
     wrong_adjoint = jnp.stack(errors).max() > ADJOINT_RTOL if errors else False
-    return Settings(tol, max_iter, wrong_adjoint, every, recorded, code_key(problem), may_be_free, is_watched())
+    return Settings(
+        tol, max_iter, wrong_adjoint, every, recorded, code_key(problem), may_be_free, is_watched()
+    )
 
 
 def _needs_dot_test(A: Operator) -> bool:
