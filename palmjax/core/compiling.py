@@ -1,10 +1,8 @@
 """How the package compiles its programs, whatever JAX settings and meshes the caller uses."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from functools import partial, wraps
-from typing import Any, Protocol, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
@@ -53,40 +51,10 @@ def standard_promotion(function: Function) -> Function:
     return cast(Function, promoting)
 
 
-class Programs(Protocol):
-    """A place where compiled programs outlast the process."""
-
-    def find(self, jitted: Any, arguments: PyTree, static: dict[str, object]) -> Callable[..., PyTree] | None:
-        """The program for these ``(args, kwargs)``, without the static ones; None if it cannot be kept."""
-
-
-_programs: ContextVar[Programs | None] = ContextVar("programs", default=None)
-
-
-@contextmanager
-def programs_from(programs: Programs) -> Iterator[None]:
-    """Within this, `compiled` functions ask ``programs`` before they trace anything."""
-    token = _programs.set(programs)
-    try:
-        yield
-    finally:
-        _programs.reset(token)
-
-
 def compiled(*static: str) -> Callable[[Function], Function]:
     """``jax.jit`` with standard promotion and automatic sharding. The ``static`` arguments go by keyword."""
 
     def decorate(function: Function) -> Function:
-        jitted = jax.jit(standard_promotion(_auto_sharded(function)), static_argnames=static)
-
-        @wraps(function)
-        def call(*arguments: PyTree, **options: PyTree) -> PyTree:
-            if (programs := _programs.get()) is None:
-                return jitted(*arguments, **options)
-            fixed = {name: options.pop(name) for name in static if name in options}
-            program = programs.find(jitted, (arguments, options), fixed) or partial(jitted, **fixed)
-            return program(*arguments, **options)
-
-        return cast(Function, call)
+        return cast(Function, jax.jit(standard_promotion(_auto_sharded(function)), static_argnames=static))
 
     return decorate

@@ -1,14 +1,28 @@
 """Reading and writing images: float32 arrays of shape (height, width) or (height, width, 3)."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from palmjax.files.arrays import PICTURE, format_of, read_array, write_array
 from palmjax.files.errors import FileError, StrPath, reading
-from palmjax.files.formats.raster import Stored
+from palmjax.files.formats.raster import PixelSize, Stored
 from palmjax.files.names import split_name
-from palmjax.files.values import as_image, dense
+from palmjax.files.values import FileArray, as_image, dense
+
+
+class Look(NamedTuple):
+    """How a picture was stored, so that what is made from it, or compared with it, can be stored alike."""
+
+    white: int = 255
+    """The stored value that is read as 1. It is 1 for floats."""
+    is_counts: bool = False
+    """Whether the stored values are a detector's counts, and not fractions of white."""
+    pixel: PixelSize | None = None
+
+    @property
+    def bits(self) -> int:
+        return 32 if self.white == 1 else self.white.bit_length()
 
 
 def read_image(path: StrPath) -> np.ndarray:
@@ -22,9 +36,20 @@ def read_image(path: StrPath) -> np.ndarray:
     Raises:
         FileError: The file is missing, damaged, beyond the size limit, or holds no single real image.
     """
+    return read_picture(path)[0]
+
+
+def read_picture(path: StrPath) -> tuple[np.ndarray, Look]:
+    """As `read_image`, and how it was stored."""
     stored = read_stored(path, stack=False, over_white=True)
     with np.errstate(over="ignore"):
-        return as_image(path, stored.fractions()).astype(np.float32, copy=False)
+        image = as_image(path, stored.fractions()).astype(np.float32, copy=False)
+    return image, Look(stored.white, stored.white > 1 or bool((image > 2).any()), stored.pixel)
+
+
+def read_numbers(path: StrPath) -> FileArray:
+    """As `read_array`, but a picture's integers are not scaled, so that counts are the same in any format."""
+    return read_stored(path).values if split_name(path)[0].suffix.lower() in PICTURE.suffixes else read_array(path)
 
 
 def read_stored(path: StrPath, *, stack: bool = True, over_white: bool = False) -> Stored:

@@ -1,16 +1,16 @@
 """Tomographic scans: Data Exchange HDF5, or a sinogram in any file of arrays."""
 
-import io
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from palmjax.files.arrays import format_of, read_array
+from palmjax.files.arrays import format_of
 from palmjax.files.atomic import write_bytes
 from palmjax.files.errors import FileError, StrPath, reading
+from palmjax.files.formats.raster import PixelSize
+from palmjax.files.images import read_stored
 from palmjax.files.names import split_name
-from palmjax.files.values import dense
 
 
 class Projections(NamedTuple):
@@ -22,23 +22,31 @@ class Projections(NamedTuple):
     angles: np.ndarray | None = None
     units: str | None = None
     """Of the angles: ``"degrees"``, ``"radians"``, or None if the file does not say."""
+    pixel: PixelSize | None = None
+    """Of the detector."""
 
 
 def read_real(path: StrPath) -> np.ndarray:
-    array = dense(path, read_array(path))
+    return _real(path, read_stored(path).values)
+
+
+def _real(path: StrPath, array: np.ndarray) -> np.ndarray:
     if np.iscomplexobj(array) or array.size == 0:
         raise FileError(path, f"must hold real numbers, not {array.dtype} of shape {array.shape}")
     return array
 
 
-def read_frames(path: StrPath) -> np.ndarray:
-    """A table is one slice, with a frame in each row."""
-    array = read_real(path)
+def read_frames(path: StrPath) -> Projections:
+    """Counts stay counts in every format. A table is one slice, with a frame in each row."""
+    stored = read_stored(path)
+    array = _real(path, stored.values)
+    if stored.axes.endswith("S"):
+        raise FileError(path, "is in colour, but a detector's frames are grey")
     if array.ndim > 3:
         raise FileError(
             path, f"has shape {array.shape}; a scan is (views, detectors) or (views, slices, detectors)"
         )
-    return array if array.ndim == 3 else np.atleast_2d(array)[:, None]
+    return Projections(array if array.ndim == 3 else np.atleast_2d(array)[:, None], pixel=stored.pixel)
 
 
 def _exchange_attributes(path: Path) -> dict[str, dict[str, str]]:
@@ -63,29 +71,34 @@ def _exchange_attributes(path: Path) -> dict[str, dict[str, str]]:
 
 def read_projections(path: Path) -> Projections:
     if not (found := _exchange_attributes(path)):
-        return Projections(read_frames(path))
-
-    def frames(name: str) -> np.ndarray | None:
-        if name not in found:
-            return None
-        array = read_real(f"{path}:exchange/{name}")
-        if array.ndim == 2 and name != "data":  # one frame
-            return array[None]
-        array = read_frames(f"{path}:exchange/{name}") if array.ndim != 3 else array
-        return array.swapaxes(0, 1) if found[name].get("axes", "").startswith("y:theta") else array
-
-    data, white, dark = map(frames, ("data", "data_white", "data_dark"))
+        return read_frames(path)
+    data, white, dark = (
+        _exchange_frames(path, name, found[name].get("axes")) if name in found else None
+        for name in ("data", "data_white", "data_dark")
+    )
     assert data is not None
-    if "theta" not in found:
-        return Projections(data, white, dark)
+    if "theta" not in found:  # The specification then spreads the views evenly from 0° to 180°.
+        return Projections(data, white, dark, np.linspace(0, 180, len(data)), "degrees")
     units = {"deg": "degrees", "rad": "radians"}.get(found["theta"].get("units", "").lower()[:3])
     return Projections(data, white, dark, read_real(f"{path}:exchange/theta").ravel(), units)
 
 
-def write_stack(path: Path, slices: np.ndarray) -> None:
-    """A TIFF with one page of floats for each slice."""
-    import tifffile
+def _exchange_frames(path: Path, name: str, axes: str | None) -> np.ndarray:
+    """``axes`` lists a dataset's axes, as ``theta:y:x`` does. The one that is not y or x counts the frames."""
+    array = read_real(f"{path}:exchange/{name}")
+    order = [each if each in ("y", "x") else "frame" for each in (axes or "").lower().replace(" ", "").split(":")]
+    if not axes or len(order) > array.ndim:  # Writers leave the full list on a single frame or slice.
+        order = ["frame", "x"] if array.ndim == 2 and name == "data" else ["frame", "y", "x"][-array.ndim :]
+    if len(set(order)) != array.ndim or len(order) != array.ndim or "x" not in order:
+        raise FileError(path, f"exchange/{name} has shape {array.shape} and axes {axes!r}, not theta, y and x")
+    order += [each for each in ("frame", "y") if each not in order]
+    array = array.reshape(*array.shape, *[1] * (3 - array.ndim))
+    return array.transpose([order.index(each) for each in ("frame", "y", "x")])
 
-    encoded = io.BytesIO()
-    tifffile.imwrite(encoded, slices.astype(np.float32), photometric="minisblack")
-    write_bytes(path, encoded.getbuffer())
+
+def write_stack(path: Path, slices: np.ndarray, pixel: PixelSize | None) -> None:
+    """A TIFF with one page of floats for each slice."""
+    from palmjax.files.formats import tiff
+
+    pages = slices.astype(np.float32)
+    write_bytes(path, tiff.encode(pages if len(pages) > 1 else pages[0], pixel, is_stack=len(pages) > 1))

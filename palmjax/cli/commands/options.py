@@ -11,7 +11,7 @@ from palmjax.cli.runtime.failures import UsageError
 
 Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only notes and errors, and any --json.")]
-Force = Annotated[bool, typer.Option("--force", help="For a folder: replace outputs that are already there.")]
+Force = Annotated[bool, typer.Option("--force", help="For a folder: make every output, whatever is there.")]
 Report = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Write a row for each input to this .csv or .json file.")
 ]
@@ -85,7 +85,7 @@ Figure = Annotated[
 ]
 Format = Annotated[
     str | None,
-    typer.Option(metavar="SUFFIX", help="For a folder: png (the default), tif, npy, mat and so on."),
+    typer.Option(metavar="SUFFIX", help="For a folder: png, tif, npy, mat and so on."),
 ]
 Noise = Annotated[
     Literal["gaussian", "poisson", "outliers"] | None,

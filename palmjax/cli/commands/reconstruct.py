@@ -93,8 +93,5 @@ def reconstruct(
         )
         task = Reconstruction(instrument, mu, options.limits(tol, max_iter), impulses, model)
         wanted = Outputs(output, reference, figure, format, force, report)
-        rows = run_images(
-            task, source, list_measurements if patterns is None else list_arrays, wanted, terminal
-        )
-        if patterns is not None:
-            exit_unless_converged(rows)
+        list_folder = list_measurements if patterns is None else list_arrays
+        exit_unless_converged(run_images(task, source, list_folder, wanted, terminal))

@@ -49,7 +49,7 @@ def sense(
                 task, list_images(source), output, ".npz", force=force, report=report, terminal=terminal
             )
             return
-        row, loaded, _ = run_file(task, Job(source, output), report, terminal, [source])
+        row, loaded, _ = run_file(task, Job(source, output), report, terminal)
         lines = [
             ("image", describe_shape(loaded.data.shape)),
             ("measurements", f"{row['measurements']:,} ({100 * row['ratio']:.3g} %), {scheme}"),
@@ -67,12 +67,15 @@ class _Sensing:
     title: str = "Measuring"
     is_batched: bool = True
 
+    def inputs(self, job: "Job") -> list[Path]:
+        return [job.source]
+
     def load(self, job: "Job") -> "Loaded":
         from palmjax.cli.runtime.jobs import Loaded
         from palmjax.cli.tasks.pictures import read_finite_image, to_grey
         from palmjax.files.measurements import check_measurements_output
 
-        check_measurements_output(job.output, [job.source])
+        check_measurements_output(job.output, self.inputs(job))
         image = read_finite_image(job.source)
         image = to_grey(image) if self.grey else image
         return Loaded(job, image, image.size)
@@ -89,9 +92,6 @@ class _Sensing:
         height, width, channels = (*result.shape, 1)[:3]
         size = {"height": height, "width": width, "channels": channels, "measurements": result.b.size}
         return size | {"ratio": result.ratio, "scheme": self.scheme, "seed": self.seed}
-
-    def recall(self, job: "Job") -> "Row":
-        return {}
 
     def summarise(self, rows: Sequence["Row"]) -> "Row":
         return {}

@@ -1,6 +1,7 @@
 """The options that make a command one process of a cluster, and its joining and leaving."""
 
 import atexit
+import ipaddress
 import os
 import re
 import socket
@@ -18,6 +19,7 @@ from palmjax.cli.runtime.failures import UsageError, explain
 from palmjax.cli.runtime.terminal import Terminal
 from palmjax.files.errors import system_cause
 
+_PATIENCE = 300  # seconds for a launcher to name the coordinator, as in JAX
 _BROKEN_LINK = re.compile(r"[A-Z_]+: .*\bGloo ", re.DOTALL)  # JAX has no class for it, only words.
 
 
@@ -113,21 +115,28 @@ def joined(cluster: Cluster, terminal: Terminal) -> Iterator[Terminal]:
 def _initialize(cluster: Cluster) -> None:
     import jax
 
-    # Left to itself, JAX listens on every interface, and probes for each kind of cluster that it knows.
-    bind = cluster.bind or cluster.coordinator
-    if bind is not None and cluster.rank == 0:
-        _check_can_listen(bind)
+    coordinator, processes, rank, devices = _membership(cluster)
+    bind = cluster.bind or coordinator  # Left to itself, JAX listens on every interface.
+    if rank == 0:
+        _check_can_listen(bind, is_chosen=cluster.bind is not None)
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
     # With JAX 0.12 on CPUs, programs that differ only in their source locations wait for each other for ever.
     jax.config.update("jax_traceback_in_locations_limit", 0)
+    jax.distributed.initialize(
+        coordinator, processes, rank, devices, "deactivate", coordinator_bind_address=bind
+    )
+
+
+def _membership(cluster: Cluster) -> tuple[Any, ...]:
+    """The coordinator, the number of processes, the rank and the local devices, from any launcher."""
+    given = cluster.coordinator, cluster.processes, cluster.rank, None
+    if cluster.launcher is None:
+        return given
+    # JAX offers no public way to learn the coordinator before it starts to listen.
+    from jax._src.clusters import ClusterEnv
+
     try:
-        jax.distributed.initialize(
-            cluster.coordinator,
-            cluster.processes,
-            cluster.rank,
-            cluster_detection_method=cluster.launcher or "deactivate",
-            coordinator_bind_address=bind,
-        )
+        return ClusterEnv.auto_detect_unset_distributed_params(*given, cluster.launcher, _PATIENCE)
     except KeyError as error:
         raise UsageError(f"--launcher {cluster.launcher} did not start this: {error} is not set") from error
 
@@ -139,10 +148,12 @@ def _reserve_stdout() -> None:
     os.dup2(2, 1)
 
 
-def _check_can_listen(address: str) -> None:
-    """JAX would crash."""
+def _check_can_listen(address: str, is_chosen: bool) -> None:
+    """JAX would crash at an address that is taken. Only ``--bind`` may open every interface."""
     try:
         family, *_, place = socket.getaddrinfo(*_host_and_port(address), type=socket.SOCK_STREAM)[0]
+        if not is_chosen and ipaddress.ip_address(place[0]).is_unspecified:
+            raise UsageError(f"--coordinator {address} is every interface; name this host, or give --bind")
         socket.create_server(place, family=family).close()
     except OSError as error:
         cause = error.strerror if isinstance(error, socket.gaierror) else system_cause(error)

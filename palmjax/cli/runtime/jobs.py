@@ -3,7 +3,7 @@
 import os
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from itertools import zip_longest
 from pathlib import Path
@@ -16,11 +16,13 @@ import typer
 from palmjax.cli.runtime.batches import Batched, gather
 from palmjax.cli.runtime.failures import ExitCode, cause_for
 from palmjax.cli.runtime.forecast import Forecast
-from palmjax.cli.runtime.stamps import staleness, write_stamp
+from palmjax.cli.runtime.stamps import Stamp, Stamps, origin_of
 from palmjax.cli.runtime.terminal import Advance, Terminal, columns, counted
 from palmjax.core.types import PyTree
-from palmjax.files.errors import FileError, system_cause
-from palmjax.files.names import split_name, stem_of
+from palmjax.files.atomic import has_content
+from palmjax.files.errors import FileError, reading, system_cause
+from palmjax.files.images import Look
+from palmjax.files.names import files_of, split_name, stem_of
 from palmjax.files.reports import check_report_output, write_report
 from palmjax.parallel.processes import check_agreement, from_all, is_leader
 from palmjax.solver.watching import watching
@@ -45,6 +47,7 @@ class Loaded(NamedTuple):
     reference: np.ndarray | None = None
     solves: int = 1
     """About how many its work takes."""
+    look: Look = Look()
 
 
 class Task(Protocol):
@@ -57,6 +60,9 @@ class Task(Protocol):
     def is_batched(self) -> bool:
         """Whether inputs of one shape may go through `compute` together, under ``vmap``."""
 
+    def inputs(self, job: Job) -> list[Path]:
+        """Every file that the job reads. Nothing may replace one, and a change to one makes the output stale."""
+
     def load(self, job: Job) -> Loaded:
         """Check the output, then read and check the input."""
 
@@ -65,25 +71,25 @@ class Task(Protocol):
 
     def save(self, loaded: Loaded, result: PyTree) -> Row: ...
 
-    def recall(self, job: Job) -> Row:
-        """What can still be said of an output from an earlier run."""
-
     def summarise(self, rows: Sequence[Row]) -> Row:
         """Figures for a whole folder."""
 
 
-def check_report(report: Path | None, job: Job, inputs: Sequence[Path]) -> None:
-    if report is not None:
-        check_report_output(report, inputs)
-        if os.path.realpath(report) == os.path.realpath(job.output):
-            raise FileError(report, "is also the output; choose another name for the report")
+def check_report(report: Path | None, task: Task, jobs: Sequence[Job]) -> None:
+    if report is None:
+        return
+    inputs = {job.source for job in jobs}
+    for job in jobs:
+        with suppress(FileError):  # It is the job's own failure, and is reported there.
+            inputs.update(task.inputs(job))
+    check_report_output(report, list(inputs))
+    if os.path.realpath(report) in {os.path.realpath(job.output) for job in jobs}:
+        raise FileError(report, "is also the output; choose another name for the report")
 
 
-def run_file(
-    task: Task, job: Job, report: Path | None, terminal: Terminal, inputs: Sequence[Path]
-) -> tuple[Row, Loaded, PyTree]:
+def run_file(task: Task, job: Job, report: Path | None, terminal: Terminal) -> tuple[Row, Loaded, PyTree]:
     """Do one job, and return its row, its input and its result. Any failure is raised."""
-    check_report(report, job, inputs)
+    check_report(report, task, [job])
     loaded = task.load(job)
     with (
         terminal.progress(f"{task.title} {job.source.name}") as advance,
@@ -100,7 +106,7 @@ def run_folder(
     task: Task,
     listing: tuple[Sequence[Path], Mapping[Path, str]],
     folder: Path,
-    suffix: str,
+    suffix: str | Callable[[Path], str],
     *,
     force: bool,
     report: Path | None,
@@ -115,8 +121,7 @@ def run_folder(
     check_agreement({"list of files": [(job.source.name, job.output.name) for job in jobs]})
     mine, report = jobs[jax.process_index() :: jax.process_count()], report if is_leader() else None
     with _output_folder(folder, is_stack=any(split_name(source)[1] for source in sources)):
-        if report is not None:
-            check_report_output(report, sources)
+        check_report(report, task, jobs)
         note_skipped(skipped, terminal)
         with terminal.progress(f"{task.title} {counted(len(mine), 'file')}", len(mine)) as advance:
             shares = from_all(_FolderRun(task, jobs, force, advance).rows(mine))
@@ -132,7 +137,7 @@ def run_folder(
     return rows
 
 
-def output_names(sources: Sequence[Path], suffix: str) -> dict[Path, str]:
+def output_names(sources: Sequence[Path], suffix: str | Callable[[Path], str]) -> dict[Path, str]:
     """Exchange each suffix; but sources that differ only in theirs keep it.
 
     >>> list(output_names([Path("a.png"), Path("A.jpg"), Path("b.png")], ".npz").values())
@@ -140,7 +145,8 @@ def output_names(sources: Sequence[Path], suffix: str) -> dict[Path, str]:
     """
     stems = Counter(stem_of(source).casefold() for source in sources)
     return {
-        path: (stem_of(path) if stems[stem_of(path).casefold()] == 1 else path.name) + suffix
+        path: (stem_of(path) if stems[stem_of(path).casefold()] == 1 else path.name)
+        + (suffix(path) if callable(suffix) else suffix)
         for path in sources
     }
 
@@ -151,6 +157,7 @@ class _FolderRun:
         # The first to claim a name, without regard to case, as on macOS and Windows.
         self._owners = {job.output.name.casefold(): job.source for job in reversed(everyones)}
         self._rows: dict[Job, Row] = {}
+        self._stamps, self._origins = Stamps(), dict[Job, str]()
 
     def rows(self, jobs: Sequence[Job]) -> list[Row]:
         compute = Batched(self._task.compute)
@@ -161,7 +168,7 @@ class _FolderRun:
                 for loaded, result in zip(batch, results, strict=True):
                     with self._surviving(loaded.job):
                         row = self._task.save(loaded, result) | {"seconds": seconds}
-                        write_stamp(*loaded.job)
+                        self._stamps.record(loaded.job.output, Stamp(self._origins[loaded.job], row))
                         self._finish(loaded.job, "done", row)
         return [self._rows[job] for job in jobs]
 
@@ -171,13 +178,23 @@ class _FolderRun:
             with self._surviving(job):
                 if owner != job.source:
                     raise FileError(job.source, f"would have the same output as {owner.name}; rename it")
-                if not self._force and _is_finished(job):
-                    cause = staleness(*job)
-                    self._finish(job, "kept", self._task.recall(job) | ({"stale": cause} if cause else {}))
+                with reading(job.source, "an input"):
+                    self._origins[job] = origin_of(self._task.inputs(job))
+                stamp = None if self._force else self._stamp(job)
+                if stamp is not None and stamp.origin == self._origins[job]:
+                    self._finish(job, "kept", stamp.row)
                 else:
                     loaded = self._task.load(job)
             if loaded is not None:
                 yield loaded
+
+    def _stamp(self, job: Job) -> Stamp | None:
+        """That of any earlier output. Writing is atomic, so one that exists is complete."""
+        if not any(map(has_content, files_of(job.output))):
+            return None
+        if (stamp := self._stamps.find(job.output)) is None:
+            raise FileError(job.output, "exists, and palmjax has no record of making it; --force replaces it")
+        return stamp
 
     @contextmanager
     def _surviving(self, *jobs: Job) -> Iterator[None]:
@@ -190,11 +207,6 @@ class _FolderRun:
     def _finish(self, job: Job, status: str, fields: Row) -> None:
         self._rows[job] = _row(job, status) | fields
         self._advance(detail=job.source.name)
-
-
-def _is_finished(job: Job) -> bool:
-    """Writing is atomic, so an output that exists is complete."""
-    return os.path.isfile(job.output) and job.output.stat().st_size > 0  # noqa: PTH113 (long names raise)
 
 
 def _row(job: Job, status: str) -> Row:
@@ -249,8 +261,8 @@ def _print_summary(rows: Sequence[Row], figures: Row, folder: Path, terminal: Te
         lines.append(("failed", counts["failed"]))
     lines += [(_label(name), f"{value:.4g}") for name, value in figures.items()]
     terminal.result({"output": folder, **counts, **figures, "files": rows}, columns(lines))
-    if stale := [f"{Path(row['output']).name} ({row['stale']})" for row in rows if row.get("stale")]:
-        terminal.note(f"stale, and kept all the same: {_listed(stale)}; --force makes them again")
+    if short := [Path(row["input"]).name for row in rows if not row.get("converged", True)]:
+        terminal.note(f"not converged: {_listed(short)}")
     for row in rows:
         if row["status"] == "failed":
             terminal.error(f"{row['input']}: {row['error']}")

@@ -24,13 +24,7 @@ def running(json: bool, quiet: bool, cluster: Cluster | None = None) -> Iterator
     with warnings.catch_warnings(), ExitStack() as stack:
         if cluster is not None and cluster.is_wanted:
             terminal = stack.enter_context(joined(cluster, terminal))
-        if (cache := use_compilation_cache()) is not None:
-            from palmjax.cli.runtime.programs import StoredPrograms
-            from palmjax.core.compiling import programs_from
-
-            programs = StoredPrograms(cache)
-            stack.enter_context(programs.loading_ahead())
-            stack.enter_context(programs_from(programs))
         warnings.simplefilter("always", FileWarning)
         warnings.showwarning = lambda message, *_, **__: _show(str(message), terminal)
+        use_compilation_cache()
         yield terminal

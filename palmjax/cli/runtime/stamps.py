@@ -1,77 +1,91 @@
-"""What each output of a folder was made from, so that a later run can say which are stale.
+"""What each output of a folder was made from, so that a later run keeps it, makes it again, or leaves it be.
 
-The stamps are in the user's cache, which leaves the folder to its outputs. Without one, only the times tell.
+Stamps lie in the user's cache, which leaves the folder to its outputs. They know files by their content, so
+folders may be renamed or copied.
 """
 
+import functools
 import hashlib
+import json
+from collections.abc import Sequence
 from contextlib import suppress
 from contextvars import ContextVar
+from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from typer.core import TyperCommand
 
-from palmjax.cli.runtime.cache import user_cache
+from palmjax.cli.runtime.cache import cache_folder
 
 _OPTIONS: ContextVar[str] = ContextVar("options", default="")
-_WITHOUT_EFFECT = {"source", "output", "reference", "figure", "force", "report", "json", "quiet"} | {
-    "coordinator",
-    "processes",
-    "rank",
-    "bind",
-    "launcher",
-}
-
-
-def _state(value: object) -> object:
-    """An option's value; or, if it names a file, what changes with that file."""
-    from palmjax.files.names import files_of
-
-    with suppress(OSError, ValueError):
-        if isinstance(value, str | Path):
-            return [(file.stat().st_size, file.stat().st_mtime_ns) for file in files_of(value)]
-    return value
+_WITHOUT_EFFECT = {"source", "output", "format", "force", "report", "json", "quiet"}
+_OF_A_CLUSTER = {"coordinator", "processes", "rank", "bind", "launcher"}
 
 
 class Stamping(TyperCommand):
-    """A command that remembers its options for the stamps."""
+    """A command that remembers its options for the stamps. Files count by their content, not by their path."""
 
     def invoke(self, ctx: Any) -> Any:
+        paths = {each.name for each in self.params if each.type.name == "path"}
         options = [
-            (name, _state(value))
+            (name, name in paths or value)
             for name, value in sorted(ctx.params.items())
-            if name not in _WITHOUT_EFFECT and value is not None
+            if name not in _WITHOUT_EFFECT | _OF_A_CLUSTER and value is not None
         ]
-        _OPTIONS.set(repr((ctx.info_name, options)))
+        _OPTIONS.set(repr((version("palmjax"), ctx.info_name, options)))
         return super().invoke(ctx)
 
 
-def _place(output: Path) -> Path:
-    return user_cache() / "palmjax-stamps" / hashlib.sha256(bytes(output.resolve())).hexdigest()
+class Stamp(NamedTuple):
+    origin: str
+    """See `origin_of`."""
+    row: dict[str, Any]
+    """What the report said of the output."""
 
 
-def _stamp(source: Path, output: Path) -> list[str]:
-    return [ascii(_state(output)), ascii(_state(source)), ascii(_OPTIONS.get())]
+def origin_of(inputs: Sequence[Path]) -> str:
+    """A digest of all that an output depends on: the release, the running command's options, and ``inputs``."""
+    return _digest([_OPTIONS.get(), *map(_content, inputs)])
 
 
-def write_stamp(source: Path, output: Path) -> None:
-    with suppress(OSError, RuntimeError):  # No home, or a read-only one.
-        _place(output).parent.mkdir(parents=True, exist_ok=True)
-        _place(output).write_text("\n".join(_stamp(source, output)))
+class Stamps:
+    """The user's stamps, each under the name and the content of its output."""
+
+    def __init__(self) -> None:
+        self._folder = cache_folder("palmjax-stamps")
+
+    def find(self, output: Path) -> Stamp | None:
+        """None for a file that palmjax did not make, or that has changed since."""
+        with suppress(OSError, ValueError):
+            if place := self._place(output):
+                return Stamp(*json.loads(place.read_bytes()))
+        return None
+
+    def record(self, output: Path, stamp: Stamp) -> None:
+        with suppress(OSError):  # The output is safe; only a repeat will ask for --force.
+            if place := self._place(output):
+                place.write_text(json.dumps(stamp))
+
+    def _place(self, output: Path) -> Path | None:
+        return self._folder and self._folder / _digest([output.name, _content(output)])
 
 
-def staleness(source: Path, output: Path) -> str | None:
-    """What has changed since the output was made, if anything."""
-    with suppress(OSError, RuntimeError, ValueError):
-        (made, given, options), now = _place(output).read_text().split("\n"), _stamp(source, output)
-        if made == now[0]:
-            return (
-                "its input has changed"
-                if given != now[1]
-                else "the options have changed"
-                if options != now[2]
-                else None
-            )
-    with suppress(OSError):
-        return "its input is newer" if source.stat().st_mtime > output.stat().st_mtime else None
-    return None
+def _content(source: Path) -> list[str | None]:
+    """The name of the array that ``source`` picks, and the digests of its files."""
+    from palmjax.files.names import files_of, split_name
+
+    files = [(file, file.stat()) for file in files_of(source)]
+    versions = [(file, (each.st_ino, each.st_size, each.st_ctime_ns, each.st_mtime_ns)) for file, each in files]
+    return [split_name(source)[1], *(_file_digest(*each) for each in versions)]
+
+
+@functools.lru_cache(16)
+def _file_digest(file: Path, _version: tuple[int, ...]) -> str:
+    """Cached, as all jobs share an instrument's files, and all pages their stack."""
+    with file.open("rb") as opened:
+        return hashlib.file_digest(opened, "sha256").hexdigest()
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()

@@ -46,18 +46,15 @@ def run_images(
     if source.is_dir() or (list_folder is list_images and holds_several(source)):
         if figure is not None:
             raise UsageError(f"--figure needs one picture, such as {source.name}:1, not a stack")
-        suffix, listing = (
-            folder_suffix(format or ("png" if source.is_dir() else "tif")),
-            inputs_in(source, list_folder, task.instrument.files, output),
-        )
+        suffix = folder_suffix(format) if format else task.instrument.suffix
+        listing = inputs_in(source, list_folder, task.instrument.files, output)
         task = replace(task, find_reference=references_in(reference, output))
         _ = task.model  # a bad name is an error of the command, not of each file
         return run_folder(task, listing, output, suffix, force=force, report=report, terminal=terminal)
-    inputs = [source, *task.instrument.files, *filter(None, [reference])]
+    task, job = replace(task, find_reference=lambda _: reference), Job(source, output)
     if figure is not None:
-        check_figure_output(figure, inputs, [output])
-    task = replace(task, find_reference=lambda _: reference)
-    row, loaded, result = run_file(task, Job(source, output), report, terminal, inputs)
+        check_figure_output(figure, task.inputs(job), [output])
+    row, loaded, result = run_file(task, job, report, terminal)
     image = task.picture(loaded, result)
     if figure is not None:
         _draw(figure, task, loaded, image, row)

@@ -12,24 +12,22 @@ import numpy as np
 from palmjax.cli.runtime.failures import UsageError
 from palmjax.cli.runtime.jobs import Job, Loaded, Row
 from palmjax.cli.runtime.memory import check_memory
-from palmjax.cli.tasks.inputs import read_model
+from palmjax.cli.tasks.inputs import model_files, read_model
 from palmjax.cli.tasks.instruments import Instrument
 from palmjax.cli.tasks.pictures import (
-    black_and_white,
+    check_image_output,
     describe_shape,
-    is_dark,
-    is_eight_bit,
-    read_finite_image,
+    read_finite_picture,
     scores,
     to_grey,
 )
 from palmjax.core.types import PyTree
-from palmjax.files.arrays import FORMATS, check_array_output, format_of
+from palmjax.files.arrays import FORMATS
 from palmjax.files.errors import FileError, warn
 from palmjax.files.folders import list_images, list_measurements
-from palmjax.files.images import read_image
+from palmjax.files.images import Look
 from palmjax.files.limits import dense_bytes
-from palmjax.files.names import files_of, split_name, stem_of
+from palmjax.files.names import files_of, stem_of
 from palmjax.imaging.reconstruct import Recovery, doubts, recover, recover_with
 from palmjax.problem.measurements import Measurements
 from palmjax.unrolled.network import Unrolled
@@ -61,19 +59,21 @@ class Reconstruction:
     def model(self) -> Unrolled | None:
         return None if self.model_name is None else read_model(self.model_name)
 
+    def inputs(self, job: Job) -> list[Path]:
+        reference = filter(None, [self.find_reference(job.source)])
+        return [job.source, *self.instrument.files, *model_files(self.model_name), *reference]
+
     def load(self, job: Job) -> Loaded:
         reference = self.find_reference(job.source)
-        check_array_output(job.output, [job.source, *self.instrument.files, *filter(None, [reference])])
-        m = self.instrument.read(job.source)
+        m, look = self.instrument.read(job.source)
         check_memory(
             job.source, dense_bytes(m.shape, _WORKING_BYTES_PER_SAMPLE), "use a smaller or grey image"
         )
-        if len(m.shape) == 3 and format_of(split_name(job.output)[0]).table:
-            raise FileError(job.output, "a table cannot hold a colour image; use .npy, .mat or a picture")
         shape = self.instrument.picture(m, np.broadcast_to(0, m.shape)).shape
-        truth = None if reference is None else _read_reference(reference, shape)
+        check_image_output(job.output, self.inputs(job), shape, np.result_type(m.b, m.operator.dtype))
+        truth = None if reference is None else _read_reference(reference, shape, look)
         solves = 3 if self.impulses else (1 if self.mu else 2) if m.scheme else 2 if self.mu else 7
-        return Loaded(job, m, m.operator.shape[1], truth, solves)
+        return Loaded(job, m, m.operator.shape[1], truth, solves, look)
 
     def compute(self, data: Measurements) -> Recovery:
         # A held-out error is worth one more solve wherever the operator comes from the user.
@@ -96,17 +96,8 @@ class Reconstruction:
                 warn(source, "the result is full of spikes, as from salt-and-pepper noise; try --impulses")
         else:
             row |= {"model": self.model_name, **reported(source, result)}
-        self.instrument.save(loaded.job.output, loaded.data, image)
+        self.instrument.save(loaded.job.output, loaded.data, image, loaded.look)
         return row if loaded.reference is None else row | scores(image, loaded.reference)
-
-    def recall(self, job: Job) -> Row:
-        """Score the file as it is, so that the report of a resumed run is whole."""
-        if (path := self.find_reference(job.source)) is None:
-            return {}
-        image = read_image(job.output)
-        reference = _read_reference(path, image.shape)
-        was_scaled = is_eight_bit(job.output) and (black_and_white(reference) != (0, 1) or is_dark(reference))
-        return {} if was_scaled else scores(image, reference)
 
     def summarise(self, rows: Sequence[Row]) -> Row:
         found = {name: [row[name] for row in rows if row.get(name) is not None] for name in _SCORES}
@@ -170,8 +161,11 @@ def references_in(folder: Path | None, outputs: Path) -> FindReference:
     return find
 
 
-def _read_reference(path: Path, shape: tuple[int, ...]) -> np.ndarray:
-    reference = read_finite_image(path)
+def _read_reference(path: Path, shape: tuple[int, ...], look: Look) -> np.ndarray:
+    """On the scale of the input, whose ``look`` is given, even if only one of the two holds counts as floats."""
+    reference, own = read_finite_picture(path)
+    if own.is_counts and look.is_counts and 1 in (own.white, look.white):
+        reference = reference * np.float32(own.white / look.white)
     if reference.shape[:2] == shape:  # It was measured with --grey.
         return to_grey(reference)
     if reference.shape != shape:

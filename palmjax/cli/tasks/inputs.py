@@ -35,6 +35,10 @@ def sound_images(paths: Sequence[Path], terminal: Terminal) -> list[Path]:
     return sound
 
 
+def model_files(name: str | None) -> list[Path]:
+    return [] if name is None or name in SHIPPED else [Path(name)]
+
+
 def read_model(name: str) -> Unrolled:
     """A model that ships, or the one in a file."""
     if name in SHIPPED:

@@ -12,14 +12,15 @@ from palmjax.cli.tasks.figures import Panel, back_projection
 from palmjax.cli.tasks.pictures import (
     binned,
     describe_shape,
-    is_eight_bit,
+    holds_only_fractions,
     read_finite_image,
+    read_finite_picture,
     save_image,
     shown_range,
 )
 from palmjax.core.types import Shape
-from palmjax.files.arrays import read_array
 from palmjax.files.errors import FileError, warn
+from palmjax.files.images import Look, read_numbers
 from palmjax.files.measurements import read_measurements
 from palmjax.files.values import FileArray, dense, finite
 from palmjax.fits.base import Fit
@@ -44,13 +45,17 @@ class Instrument(abc.ABC):
     """Its own inputs, which no output may replace."""
 
     @abstractmethod
-    def read(self, path: Path) -> Measurements: ...
+    def read(self, path: Path) -> tuple[Measurements, Look]: ...
 
     def picture(self, m: Measurements, solution: np.ndarray) -> np.ndarray:
         """The image to write and to score."""
         return solution
 
-    def save(self, path: Path, m: Measurements, picture: np.ndarray) -> None:
+    def suffix(self, source: Path) -> str:
+        """Of an output in a folder, unless the user chooses one."""
+        return ".png"
+
+    def save(self, path: Path, m: Measurements, picture: np.ndarray, look: Look) -> None:
         save_image(path, picture, stretch=True)
 
     def raw_panel(self, m: Measurements) -> Panel:
@@ -64,7 +69,7 @@ def _fit(noise: str | None, offset: bool = False) -> Fit:
 
 
 def _finite(path: Path) -> FileArray:
-    array = read_array(path)
+    array = read_numbers(path)
     if np.iscomplexobj(array):
         raise FileError(path, "holds complex numbers, but must hold real ones")
     return finite(path, array)
@@ -73,10 +78,10 @@ def _finite(path: Path) -> FileArray:
 class MeasurementFiles(Instrument):
     """Files that hold their own operator."""
 
-    def read(self, path: Path) -> Measurements:
-        return read_measurements(path)
+    def read(self, path: Path) -> tuple[Measurements, Look]:
+        return read_measurements(path), Look()
 
-    def save(self, path: Path, m: Measurements, picture: np.ndarray) -> None:
+    def save(self, path: Path, m: Measurements, picture: np.ndarray, look: Look) -> None:
         save_image(path, picture, m.bounds)
 
 
@@ -118,7 +123,7 @@ class Patterns(Instrument):
         order = (width, height) if self._column_major else (height, width)
         return as_operator(rows) @ Reshape(order, pixels), self._column_major
 
-    def read(self, path: Path) -> Measurements:
+    def read(self, path: Path) -> tuple[Measurements, Look]:
         counts = dense(path, _finite(path)).squeeze()
         counts = counts.T if counts.ndim == 2 and len(counts) == 3 else counts
         if counts.ndim != 1 and counts.shape[1:] != (3,):
@@ -130,7 +135,8 @@ class Patterns(Instrument):
             self._operators[len(counts)] = self._operator(len(counts), path)
         A, is_transposed = self._operators[len(counts)]
         A = A @ Transpose(A.in_shape[::-1], (1, 0)) if is_transposed else A
-        return Measurements(A if counts.ndim == 1 else Columns(A, 3), counts, bounds=(0, None), fit=self._fit)
+        A = A if counts.ndim == 1 else Columns(A, 3)
+        return Measurements(A, counts, bounds=(0, None), fit=self._fit), Look()
 
 
 class Blur(Instrument):
@@ -153,8 +159,8 @@ class Blur(Instrument):
         warn(path, f"is binned by {factor}, as so wide a blur would take hours at full size; --bin sets that")
         return factor
 
-    def read(self, path: Path) -> Measurements:
-        picture, (rows, columns) = read_finite_image(path), self._kernel.shape
+    def read(self, path: Path) -> tuple[Measurements, Look]:
+        (picture, look), (rows, columns) = read_finite_picture(path), self._kernel.shape
         if rows > picture.shape[0] or columns > picture.shape[1]:
             sizes = f"{rows} × {columns}, is larger than the picture, {picture.shape[0]} × {picture.shape[1]}"
             raise FileError(path, f"the kernel, {sizes}; are the two exchanged?")
@@ -171,7 +177,12 @@ class Blur(Instrument):
         )
         A = Convolution(gain * kernel / kernel.sum(), scene, "valid")
         is_light = picture.min() >= -0.5 * picture.max()  # and not a signed quantity
-        return Measurements(A, gain * picture, bounds=(0 if is_light else None, None), fit=_fit(self._noise))
+        m = Measurements(A, gain * picture, bounds=(0 if is_light else None, None), fit=_fit(self._noise))
+        return m, look._replace(pixel=look.pixel and look.pixel.binned(factor))
+
+    def suffix(self, source: Path) -> str:
+        """One that holds the input's depth."""
+        return ".png" if holds_only_fractions(source) else ".tif"
 
     def picture(self, m: Measurements, solution: np.ndarray) -> np.ndarray:
         """The part of the scene that the picture shows."""
@@ -180,11 +191,11 @@ class Blur(Instrument):
             tuple(slice(start, start + size) for start, size in zip(starts, m.b.shape, strict=True))
         ]
 
-    def save(self, path: Path, m: Measurements, picture: np.ndarray) -> None:
+    def save(self, path: Path, m: Measurements, picture: np.ndarray, look: Look) -> None:
         """A photograph keeps its own black and white, beyond which only a few highlights overshoot."""
         black, white = np.percentile(picture, [2, 98])
-        is_photograph = is_eight_bit(path) and black > -0.1 and 0.25 < white < 1.1
-        save_image(path, picture.clip(0, 1) if is_photograph else picture, stretch=True)
+        is_photograph = holds_only_fractions(path) and black > -0.1 and 0.25 < white < 1.1
+        save_image(path, picture.clip(0, 1) if is_photograph else picture, stretch=True, look=look)
 
     def raw_panel(self, m: Measurements) -> Panel:
         picture = np.asarray(m.b)

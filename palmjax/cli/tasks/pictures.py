@@ -1,4 +1,4 @@
-"""Images on their way in and out of the commands: checking, scoring, and fitting them into 8 bits."""
+"""Images on their way in and out of the commands: checking, scoring, and fitting them into integer samples."""
 
 import math
 import warnings
@@ -10,23 +10,28 @@ import numpy as np
 from jax import Array
 
 from palmjax.core.types import AnyArray
-from palmjax.files.arrays import write_array
+from palmjax.files.arrays import PICTURE, check_array_output, format_of, write_array
 from palmjax.files.errors import FileError, StrPath, warn
-from palmjax.files.images import read_image, write_image
+from palmjax.files.formats import picture
+from palmjax.files.images import Look, read_picture
+from palmjax.files.names import split_name
 from palmjax.imaging.metrics import psnr, rmse, ssim
 
-_EIGHT_BIT_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".webp")
 _HALF_A_LEVEL = 0.5 / 255
 _FEW_LEVELS = 32
 _DEPTHS = {2**16 - 1: (8, 10, 12, 14), 2**31 - 1: (8, 10, 12, 14, 16), 2**32 - 1: (8, 10, 12, 14, 16)}
 
 
 def read_finite_image(path: Path) -> np.ndarray:
-    image = read_image(path)
+    return read_finite_picture(path)[0]
+
+
+def read_finite_picture(path: Path) -> tuple[np.ndarray, Look]:
+    image, look = read_picture(path)
     if not np.isfinite(image).all():
         row, column = np.argwhere(~np.isfinite(image))[0][:2]
         raise FileError(path, f"holds NaN or infinity, first in row {row + 1}, column {column + 1}")
-    return image
+    return image, look
 
 
 def to_grey(image: np.ndarray) -> np.ndarray:
@@ -82,34 +87,51 @@ def is_dark(image: AnyArray) -> bool:
     return bool(0 < image.max() < _FEW_LEVELS / 255)
 
 
-def is_eight_bit(path: StrPath) -> bool:
-    return Path(path).suffix.lower() in _EIGHT_BIT_SUFFIXES
+def holds_only_fractions(path: StrPath) -> bool:
+    """Whether this is a picture format without floats, which holds only real values from 0 to 1."""
+    return Path(path).suffix.lower() in PICTURE.suffixes and 32 not in picture.depths(Path(path))
+
+
+def check_image_output(path: Path, inputs: Sequence[Path], shape: Sequence[int], dtype: Any) -> None:
+    """Refuse, before the solve, what `save_image` would refuse after it."""
+    check_array_output(path, inputs, shape=shape, dtype=np.float32 if holds_only_fractions(path) else dtype)
 
 
 def save_image(
-    path: StrPath, image: AnyArray, bounds: tuple[Array, Array] | None = None, *, stretch: bool = False
+    path: StrPath,
+    image: AnyArray,
+    bounds: tuple[Array, Array] | None = None,
+    *,
+    stretch: bool = False,
+    look: Look = Look(),
 ) -> None:
     """Write an image. Where the format holds only [0, 1], fit the image into that, and say so.
 
     ``bounds`` is the range that the true image is known to lie in, so only overshoot lies beyond it. An
-    image in arbitrary units is ``stretch``ed, so that its brightest value is white.
+    image in arbitrary units is ``stretch``ed, so that its brightest value is white. ``look`` is the
+    input's, whose depth and pixel size are kept as far as the format allows.
     """
-    if is_eight_bit(path):
+    bits = None
+    if holds_only_fractions(path):
+        bits = 8 if look.bits <= 8 else max(picture.depths(Path(path)))
         cure = "a .tif or .npy would keep the values"
         if np.iscomplexobj(image):
             warn(path, "shows the magnitude of a complex image; a .npy or .mat would keep the phase")
             image = np.abs(image)
         image = image if bounds is None else np.clip(image, *bounds)
         black, white = black_and_white(image)
-        if stretch and image.max() > black and not 0.25 < image.max() <= 1:
+        if stretch and bits == 8 and image.max() > black and not 0.25 < image.max() <= 1:
             white = float(image.max())
         if black < -_HALF_A_LEVEL or abs(white - 1) > _HALF_A_LEVEL:
             warn(path, f"shows {black:.4g} as black and {white:.4g} as white; {cure}")
             image = (image - black) / (white - black)
-        elif is_dark(image):
+        elif bits == 8 and is_dark(image):
             warn(path, f"would be nearly black, so its brightest value, {image.max():.3g}, is white; {cure}")
             image = image / image.max()
-    (write_array if np.iscomplexobj(image) else write_image)(path, image)
+    if format_of(split_name(path)[0]) is PICTURE:
+        picture.write(Path(path), np.asarray(image), bits, look.pixel)
+    else:
+        write_array(path, image)
 
 
 def shown_range(image: np.ndarray) -> tuple[float, float]:

@@ -12,13 +12,14 @@ from palmjax.cli.runtime.jobs import Job, Loaded, Row, check_report
 from palmjax.cli.runtime.terminal import Terminal, columns, counted
 from palmjax.cli.tasks.figures import Panel, check_figure_output, write_panels
 from palmjax.cli.tasks.images import report_lines, reported
-from palmjax.cli.tasks.inputs import read_model
-from palmjax.cli.tasks.pictures import binned, is_eight_bit, save_image, shown_range, side_by_side
+from palmjax.cli.tasks.inputs import model_files, read_model
+from palmjax.cli.tasks.pictures import binned, holds_only_fractions, save_image, shown_range, side_by_side
 from palmjax.ct.axis import find_centre
 from palmjax.ct.correction import Sinograms, from_counts, screened
 from palmjax.ct.slices import reconstruct_slices
 from palmjax.files.arrays import PICTURE, check_array_output, format_of, write_array
 from palmjax.files.errors import FileError, warn
+from palmjax.files.images import Look
 from palmjax.files.limits import check_size, dense_bytes
 from palmjax.files.names import split_name
 from palmjax.files.reports import write_report
@@ -39,6 +40,17 @@ class Prepared(NamedTuple):
     sinograms: Sinograms
     angles: np.ndarray
     centre: np.ndarray
+
+
+def _evident_units(angles: np.ndarray) -> str | None:
+    """No scan spans only 6°, or fourteen turns unless in golden steps; and radians are never round numbers."""
+    if np.abs(angles).max() <= 2.001 * np.pi:
+        return "radians"
+    if np.allclose(angles, angles.round(1), rtol=0, atol=1e-4):
+        return "degrees"
+    if looks_like_degrees(angles):
+        return "degrees" if np.ptp(angles) > 85 else None
+    return "radians" if np.abs(angles).max() > 4.001 * np.pi else None
 
 
 @dataclass(frozen=True)
@@ -75,9 +87,8 @@ class Tomography:
             raise FileError(source, f"must hold a list of angles, but they have shape {angles.shape}")
         finite(source, angles)
         largest = float(np.abs(angles).max())
-        if units is None:
-            units = "degrees" if largest > 2.001 * np.pi else "radians"
-            warn(source, f"its angles reach {largest:.4g}, and are read as {units}; --units says otherwise")
+        if (units := units or _evident_units(angles)) is None:
+            raise FileError(source, f"its angles reach {largest:.4g}, in degrees or radians; give --units")
         if units == "radians" and looks_like_degrees(angles):
             raise FileError(
                 source,
@@ -93,12 +104,11 @@ class Tomography:
     def _line_integrals(self, source: Path, scan: Projections, views: int) -> np.ndarray:
         data, white, dark = scan[:3]
         white, dark = (
-            own if path is None else read_frames(path)
+            own if path is None else read_frames(path).data
             for own, path in ((white, self.white), (dark, self.dark))
         )
         if len(data) != views and data.shape[1:] == (1, views) and white is None:
-            warn(source, "has a column for each angle, and is read so")
-            data = data.T
+            data = data.T  # Only its columns are as many as the angles.
         if len(data) != views:
             raise FileError(source, f"has {len(data)} views, but there are {views} angles")
         for name, frames in (("white", white), ("dark", dark)):
@@ -128,8 +138,11 @@ class Tomography:
 
         return from_counts(chosen(data), chosen(white), None if dark is None else chosen(dark))
 
+    def inputs(self, job: Job) -> list[Path]:
+        return [job.source, *self.files, *model_files(self.model)]
+
     def load(self, job: Job) -> Loaded:
-        check_array_output(job.output, [job.source, *self.files])
+        check_array_output(job.output, self.inputs(job))
         scan = read_projections(job.source)
         angles = self._radians(job.source, scan)
         values, sound = screened(self._line_integrals(job.source, scan, len(angles)))
@@ -152,10 +165,14 @@ class Tomography:
         check_size(job.source, dense_bytes((side, side), _WORKING_BYTES_PER_PIXEL + 4 * count))
         if count > 1 and format_of(split_name(job.output)[0]).table:
             raise FileError(job.output, "a table holds only one slice; use .tif, .npy, .mat or .h5")
+        if format_of(split_name(job.output)[0]) is not PICTURE:
+            shape = (side, side) if count == 1 else (count, side, side)
+            check_array_output(job.output, self.inputs(job), shape=shape, dtype=np.float32)
         centre = (centre - (self.binning - 1) / 2) / self.binning
-        return Loaded(
-            job, Prepared(Sinograms(values, sound), angles.astype(np.float32), np.asarray(centre)), side**2
-        )
+        data = Prepared(Sinograms(values, sound), angles.astype(np.float32), np.asarray(centre))
+        # A slice's pixels are as wide as the binned detectors, and slices are a detector's height apart.
+        pixel = scan.pixel and scan.pixel._replace(height=scan.pixel.width, depth=scan.pixel.height)
+        return Loaded(job, data, side**2, look=Look(pixel=pixel and pixel.binned(self.binning)))
 
     def operator(self, data: Prepared) -> Operator:
         side = data.sinograms.values.shape[2]
@@ -178,10 +195,10 @@ class Tomography:
         (slices, leading), (source, output), data = result, loaded.job, loaded.data
         if not np.isfinite(slices).all():
             raise FileError(source, "gave NaN or infinity; its values may be too large for single precision")
-        if is_eight_bit(output):
-            save_image(output, side_by_side(slices), stretch=True)
-        elif len(slices) > 1 and format_of(split_name(output)[0]) is PICTURE:
-            write_stack(output, slices)
+        if holds_only_fractions(output):
+            save_image(output, side_by_side(slices), stretch=True, look=loaded.look)
+        elif format_of(split_name(output)[0]) is PICTURE:
+            write_stack(output, slices, loaded.look.pixel)
         else:
             write_array(output, slices[0] if len(slices) == 1 else slices)
         return {
@@ -194,9 +211,6 @@ class Tomography:
             **reported(source, leading),
         }
 
-    def recall(self, job: Job) -> Row:
-        return {}
-
     def summarise(self, rows: Sequence[Row]) -> Row:
         return {}
 
@@ -205,10 +219,9 @@ def run_scan(
     task: Tomography, job: Job, figure: Path | None, report: Path | None, terminal: Terminal
 ) -> list[Row]:
     """One scan, with its slices shared among all the devices of the task. Only the leader writes."""
-    inputs = [job.source, *task.files]
     if figure is not None:
-        check_figure_output(figure, inputs, [job.output])
-    check_report(report, job, inputs)
+        check_figure_output(figure, task.inputs(job), [job.output])
+    check_report(report, task, [job])
     loaded, start = task.load(job), time.perf_counter()
     values = loaded.data.sinograms.values
     check_agreement({"scan": [values.shape, f"{values.sum(dtype=float):.4g}"], "--mu": task.mu})

@@ -11,7 +11,7 @@ import pywt
 
 import palmjax as pj
 from palmjax.cli.runtime.failures import UsageError
-from palmjax.cli.tasks.pictures import is_eight_bit, save_image
+from palmjax.cli.tasks.pictures import holds_only_fractions, save_image
 from palmjax.core.types import Shape
 from palmjax.files.arrays import PICTURE, Format, format_of, read_table, write_array
 from palmjax.files.errors import FileError
