@@ -12,7 +12,6 @@ import numpy as np
 from palmjax.files.atomic import check_output, has_content
 from palmjax.files.errors import FileError, StrPath, reading
 from palmjax.files.extras import optional_library
-from palmjax.files.formats.counters import Table
 from palmjax.files.names import DEFAULT_NAME, files_of, parts_of, split_name
 from palmjax.files.values import FileArray, dense, is_numeric, is_sparse, native
 
@@ -31,7 +30,6 @@ class Format:
     named: bool = False  # Holds arrays by name, which read, check and write take as a last argument.
     sparse: bool = False  # Can store a sparse matrix as such.
     table: bool = False  # Has only rows and columns.
-    counters: bool = False  # May number its rows and columns, and so has a read_table(path, name).
     needs: str | None = None  # A library that may not be installed.
 
     def load(self) -> ModuleType:
@@ -50,8 +48,8 @@ FORMATS = (
     Format("cfl", "a BART file", (".cfl", ".hdr")),
     Format("nifti", "a NIfTI file", (".nii", ".nii.gz"), needs="nibabel"),
     Format("mtx", "a Matrix Market file", (".mtx",), sparse=True, table=True),
-    Format("text", "a table of numbers", (".csv", ".tsv", ".txt", ".dat"), table=True, counters=True),
-    Format("xlsx", "an Excel workbook", (".xlsx",), table=True, counters=True),
+    Format("text", "a table of numbers", (".csv", ".tsv", ".txt", ".dat"), table=True),
+    Format("xlsx", "an Excel workbook", (".xlsx",), table=True),
     PICTURE,
 )
 
@@ -63,27 +61,17 @@ def read_array(path: StrPath) -> FileArray:
     into a struct or a group, as in ``scan.mat:data.kspace``. Without a name the file must hold one array of
     numbers, or be an HDF5 file with fastMRI's ``kspace``. A picture is read as by `read_image`, and a TIFF
     stack with its pages first, unless ``stack.tif:3`` picks the third. After a table, ``:header``,
-    ``:index`` or ``:header,index`` leaves out a first
-    row or column of counters, and ``:values`` says that there is none.
+    ``:index`` or ``:header,index`` leaves out a first row or column of numbers, and ``:values`` keeps both.
 
     Raises:
         FileError: The file is missing, damaged, ambiguous or beyond the size limit.
     """
-    return read_table(path).plainly()
-
-
-def read_table(path: StrPath) -> Table:
-    """The array, for a caller that knows enough to tell whether its first row or column only counts."""
     file, name = split_name(path)
     with reading(file, "a file of arrays"):
         format = format_of(file)
     with reading(file, format.kind):
         module = format.load()
-        if format.counters:
-            return module.read_table(file, name)
-        return Table(
-            file, native(module.read(file) if name is None and not format.named else module.read(file, name))
-        )
+        return native(module.read(file) if name is None and not format.named else module.read(file, name))
 
 
 def write_array(path: StrPath, array: Any) -> None:

@@ -49,7 +49,11 @@ def read_picture(path: StrPath) -> tuple[np.ndarray, Look]:
 
 def read_numbers(path: StrPath) -> FileArray:
     """As `read_array`, but a picture's integers are not scaled, so that counts are the same in any format."""
-    return read_stored(path).values if split_name(path)[0].suffix.lower() in PICTURE.suffixes else read_array(path)
+    return (
+        read_stored(path).values
+        if split_name(path)[0].suffix.lower() in PICTURE.suffixes
+        else read_array(path)
+    )
 
 
 def read_stored(path: StrPath, *, stack: bool = True, over_white: bool = False) -> Stored:

@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from palmjax.files.arrays import format_of, read_table
+from palmjax.files.arrays import format_of
 from palmjax.files.errors import FileError, StrPath, warn
+from palmjax.files.images import read_numbers
 from palmjax.files.names import split_name
 from palmjax.files.values import dense
 
@@ -54,7 +55,7 @@ def _is_fastmri(path: StrPath) -> bool:
 
 
 def read_dense(path: StrPath) -> np.ndarray:
-    return dense(split_name(path)[0], read_table(path).fitting())
+    return dense(split_name(path)[0], read_numbers(path))
 
 
 def read_kspace(path: StrPath) -> tuple[np.ndarray, Convention | None]:

@@ -86,11 +86,15 @@ def read_projections(path: Path) -> Projections:
 def _exchange_frames(path: Path, name: str, axes: str | None) -> np.ndarray:
     """``axes`` lists a dataset's axes, as ``theta:y:x`` does. The one that is not y or x counts the frames."""
     array = read_real(f"{path}:exchange/{name}")
-    order = [each if each in ("y", "x") else "frame" for each in (axes or "").lower().replace(" ", "").split(":")]
+    order = [
+        each if each in ("y", "x") else "frame" for each in (axes or "").lower().replace(" ", "").split(":")
+    ]
     if not axes or len(order) > array.ndim:  # Writers leave the full list on a single frame or slice.
         order = ["frame", "x"] if array.ndim == 2 and name == "data" else ["frame", "y", "x"][-array.ndim :]
     if len(set(order)) != array.ndim or len(order) != array.ndim or "x" not in order:
-        raise FileError(path, f"exchange/{name} has shape {array.shape} and axes {axes!r}, not theta, y and x")
+        raise FileError(
+            path, f"exchange/{name} has shape {array.shape} and axes {axes!r}, not theta, y and x"
+        )
     order += [each for each in ("frame", "y") if each not in order]
     array = array.reshape(*array.shape, *[1] * (3 - array.ndim))
     return array.transpose([order.index(each) for each in ("frame", "y", "x")])

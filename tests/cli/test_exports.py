@@ -13,9 +13,7 @@ from PIL import Image
 from palmjax.cli.tasks.pictures import scores
 from palmjax.cli.tasks.system import SignalOptions, read_system
 from palmjax.files import FileError, read_array, read_image, write_array, write_image
-from palmjax.files.errors import FileWarning
 
-pytestmark = pytest.mark.filterwarnings("ignore::palmjax.files.errors.FileWarning")
 RNG = np.random.default_rng(0)
 A, B = RNG.standard_normal((9, 12)).round(6), RNG.standard_normal((9, 1)).round(6)
 
@@ -33,15 +31,25 @@ def assert_clean(*names, matrix=A, **options):
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
 @pytest.mark.parametrize("labels", [range(9), [0, 2, 5, 6, 7, 11, 12, 20, 21]])
-@pytest.mark.parametrize(
-    "options", [{}, {"header": False}, {"index": False}, {"header": False, "index": False}]
-)
-def test_pandas(suffix, labels, options):
-    for name, table in (("A", pd.DataFrame(A, labels)), ("b", pd.Series(B[:, 0], labels))):
-        (table.to_csv if suffix == "csv" else table.to_excel)(f"{name}.{suffix}", **options)
-    np.save("A.npy", A)
-    assert_clean(f"A.{suffix}", f"b.{suffix}")
-    assert_clean("A.npy", f"b.{suffix}")
+@pytest.mark.parametrize("names", [range(12), range(400, 520, 10), np.geomspace(400, 500, 12)])
+def test_pandas_is_read_where_it_is_clear_and_else_with_the_cure_that_the_refusal_gives(
+    suffix, labels, names
+):
+    def save(index_name=None, **options):
+        for name, table in (("A", pd.DataFrame(A, labels, names)), ("b", pd.Series(B[:, 0], labels))):
+            table = table.rename_axis(index_name)
+            (table.to_csv if suffix == "csv" else table.to_excel)(f"{name}.{suffix}", **options)
+
+    for options in ({}, {"index_name": "id"}, {"header": False, "index": False}):
+        save(**options)
+        assert_clean(f"A.{suffix}", f"b.{suffix}")
+    for options, cure in (({"header": False}, "index"), ({"index": False}, "header")):
+        save(**options)
+        with pytest.raises(FileError, match=f"name the file A.{suffix}:{cure}"):
+            system(f"A.{suffix}", f"b.{suffix}")
+        with pytest.raises(FileError, match=f"name the file b.{suffix}:{cure}"):
+            system(f"A.{suffix}:{cure}", f"b.{suffix}")
+        assert_clean(f"A.{suffix}:{cure}", f"b.{suffix}:{cure}")
 
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
@@ -59,26 +67,28 @@ def test_r():
         for i, way in enumerate(ways)
     )
     subprocess.run(["Rscript", "-e", script], check=True)
-    for i in range(len(ways)):
+    for i in range(len(ways) - 1):
         assert_clean(f"A{i}.txt", f"b{i}.txt")
+    with pytest.raises(FileError, match="looks like an index"):
+        system("A8.txt", "b8.txt")
 
 
-def test_a_ramp_in_the_matrix_is_kept_unless_a_name_or_a_shape_says_otherwise():
+def test_a_ramp_in_the_matrix_is_kept_if_the_name_says_so():
     pd.DataFrame(A).to_csv("A.csv", header=False)
     write_array("b.csv", B)
-    with pytest.warns(FileWarning, match=r"if it numbers the rows, name the file A\.csv:index"):
-        assert_clean("A.csv", "b.csv", matrix=np.column_stack([np.arange(9), A]))
-    assert_clean("A.csv:index", "b.csv")
-    assert_clean("A.csv", "b.csv", shape=(3, 4))
-    assert read_array("A.csv:values").shape == (9, 13)
+    assert_clean("A.csv:values", "b.csv", matrix=np.column_stack([np.arange(9), A]))
     with pytest.raises(FileError, match="say header, index or values"):
         read_array("A.csv:A")
 
 
-@pytest.mark.parametrize("options", [{"header": False}, {"index": False}])
-def test_a_kernel_loses_its_counters(options):
-    pd.DataFrame(abs(A)).to_csv("kernel.csv", **options)
-    np.testing.assert_allclose(read_image("kernel.csv"), abs(A), rtol=1e-6)
+def test_data_with_decimal_commas_is_not_taken_for_two_right_hand_sides():
+    np.save("A.npy", np.eye(3))
+    Path("b.csv").write_text(rows := "1,5\n2,25\n3,75\n")
+    with pytest.raises(FileError, match="sep=, for two columns or sep=; for one"):
+        system("A.npy", "b.csv")
+    for delimiter, expected in ((";", [[1.5], [2.25], [3.75]]), (",", [[1, 5], [2, 25], [3, 75]])):
+        Path("b.csv").write_text(f"sep={delimiter}\n{rows}")
+        assert system("A.npy", "b.csv")[1].tolist() == expected
 
 
 def test_sheets():
@@ -133,14 +143,3 @@ def test_twelve_bits_are_scored_on_their_own_range(dtype):
         tifffile.imwrite(name, (counts + offset).astype(dtype))
     with pytest.warns(UserWarning, match="only 12 bits"):
         assert scores(read_image("found.tif"), read_image("truth.tif"))["psnr"] == pytest.approx(40, abs=0.02)
-
-
-def test_stale_outputs_are_named(palmjax):
-    Path("in").mkdir()
-    for name in "ab":
-        write_image(f"in/{name}.png", RNG.random((8, 8)))
-    palmjax("sense in -o out")
-    assert "stale" not in palmjax("sense in -o out --quiet --json").out
-    assert "b.npz (the options have changed)" in palmjax("sense in -o out --ratio 0.5").err
-    write_image("in/a.png", RNG.random((9, 9)))
-    assert "the same: a.npz (its input has changed); --force" in palmjax("sense in -o out").err

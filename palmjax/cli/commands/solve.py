@@ -27,6 +27,7 @@ _ADVICE = {
     "non_finite": "it met NaN or infinity; check the scale of A, b and the options",
     "infeasible": "no x meets the constraints; for noisy data use --mu, or a large enough --delta",
     "stalled": "it stalled at the precision of float64; loosen --tol",
+    "undetermined": "A barely sees a direction that the prior leaves free; give it a weight or bounds",
     "wrong_adjoint": "the operator fails the dot test",
 }
 
@@ -130,7 +131,7 @@ def solve(
             check_figure_output(figure, inputs, [output])
         with jax.enable_x64(True):
             system = read_system(matrix, data, model)
-            check_solution_output(output, system)
+            check_solution_output(output, inputs, system)
             method = Method(fits, tol, max_iter, reweight, debias, history=figure is not None)
             start = time.perf_counter()
             xs, rows, histories = solve_columns(system, method, terminal)
@@ -158,7 +159,7 @@ def _report(rows: "list[Row]", seconds: float, output: Path, terminal: Terminal)
     if failed:
         where = f" in {counted(len(failed), 'column')} of {len(rows):,}" if len(rows) > 1 else ""
         advice = "; or ".join(dict.fromkeys(_ADVICE[row["status"]] for row in failed))
-        terminal.error(f"not converged{where}: {advice}. The last iterate is in {output}")
+        terminal.error(f"not converged{where}: {advice}. The best point found is in {output}")
         raise typer.Exit(ExitCode.NOT_CONVERGED)
 
 

@@ -76,7 +76,9 @@ def _content(source: Path) -> list[str | None]:
     from palmjax.files.names import files_of, split_name
 
     files = [(file, file.stat()) for file in files_of(source)]
-    versions = [(file, (each.st_ino, each.st_size, each.st_ctime_ns, each.st_mtime_ns)) for file, each in files]
+    versions = [
+        (file, (each.st_ino, each.st_size, each.st_ctime_ns, each.st_mtime_ns)) for file, each in files
+    ]
     return [split_name(source)[1], *(_file_digest(*each) for each in versions)]
 
 

@@ -1,6 +1,5 @@
 """From the files and options of ``palmjax solve`` to an operator, data and a prior; and back to a file."""
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,11 +10,11 @@ import pywt
 
 import palmjax as pj
 from palmjax.cli.runtime.failures import UsageError
-from palmjax.cli.tasks.pictures import holds_only_fractions, save_image
+from palmjax.cli.tasks.pictures import check_image_output, holds_only_fractions, save_image
 from palmjax.core.types import Shape
-from palmjax.files.arrays import PICTURE, Format, format_of, read_table, write_array
+from palmjax.files.arrays import PICTURE, Format, format_of, read_array, write_array
 from palmjax.files.errors import FileError
-from palmjax.files.formats.counters import Reading, Table
+from palmjax.files.images import read_numbers
 from palmjax.files.limits import check_size, dense_bytes
 from palmjax.files.names import split_name
 from palmjax.files.values import FileArray, dense, finite, is_sparse
@@ -82,10 +81,9 @@ class System:
 
 
 def read_system(matrix: Path, data: Path, model: SignalOptions) -> System:
-    entries, b = _without_counters(read_table(matrix), read_table(data), model.shape)
-    entries = _as_matrix(matrix, entries)
+    entries = _as_matrix(matrix, read_numbers(matrix))
     rows, unknowns = entries.shape
-    b = _as_columns(data, b, rows)
+    b = _as_columns(data, read_numbers(data), rows)
     shape = model.shape or (unknowns,)
     if math.prod(shape) != unknowns:
         raise FileError(matrix, f"has {unknowns} columns, but --shape has {math.prod(shape)} entries")
@@ -100,17 +98,17 @@ def read_system(matrix: Path, data: Path, model: SignalOptions) -> System:
     return System(A, b, prior, basis, joint, model.column_major, rows + unknowns + terms)
 
 
-def check_solution_output(path: Path, system: System) -> None:
-    """Refuse a format that cannot hold a result of this shape."""
-    format, shape = _format(path), system.shape
-    if format is PICTURE and (system.count > 1 or not (len(shape) == 2 or shape[2:] == (3,))):
-        raise FileError(path, "a picture needs one right-hand side, and --shape HxW or HxWx3; or use .npy")
-    if format.table and len(shape) > 2:
-        raise FileError(path, f"a table cannot hold a result of shape {shape}; use .npy or .mat")
+def check_solution_output(path: Path, inputs: list[Path], system: System) -> None:
+    """Refuse a format that cannot hold the result."""
+    if _format(path) is PICTURE and system.count > 1:
+        raise FileError(path, "a picture needs one right-hand side; use .npy")
+    if _format(path) is PICTURE and len(system.shape) == 1:
+        raise FileError(path, "a picture needs --shape HxW or HxWx3; or use .npy")
+    check_image_output(path, inputs, system.shape, np.result_type(system.A.dtype, system.b))
 
 
 def write_x(path: Path, x: np.ndarray) -> None:
-    (save_image if is_eight_bit(path) else write_array)(path, x)
+    (save_image if holds_only_fractions(path) else write_array)(path, x)
 
 
 def _format(path: Path) -> Format:
@@ -126,35 +124,6 @@ def _as_numbers(path: Path, array: FileArray) -> FileArray:
     return finite(path, array.astype(dtype, copy=False))
 
 
-def _without_counters(A: Table, b: Table, shape: Shape | None) -> tuple[FileArray, FileArray]:
-    """Data has no reason to count, but a matrix may hold a ramp. So ``b`` or a shape must agree."""
-
-    def fits(readings: tuple[Reading, Reading]) -> bool:
-        matrix, data = A.cut(readings[0]).shape, b.cut(readings[1]).shape
-        is_vector = len(data) == 2 and data[0] == 1 and data[1:] == matrix[:1]
-        return (
-            len(matrix) == 2
-            and (data[:1] == matrix[:1] or is_vector)
-            and (not shape or math.prod(shape) == matrix[1])
-        )
-
-    # The two were probably saved the same way.
-    header = A.may_have.header and b.may_have.header and (A.likely.header or b.likely.header)
-    index = (
-        A.may_have.labels
-        and b.may_have.labels
-        and (A.likely.labels or b.likely.labels)
-        and np.array_equal(A.values[:, 0], b.values[:, 0])
-    )
-    likely = Reading(header, index), Reading(header or b.likely.header, index or b.likely.labels)
-    others = sorted(
-        itertools.product(A.readings(), b.readings()),
-        key=lambda pair: np.sum(np.array(pair) != np.array(likely)),
-    )
-    first, second = next(filter(fits, others), (Reading(), Reading()))
-    return A.take(first), b.take(second)
-
-
 def _as_matrix(path: Path, array: FileArray) -> FileArray:
     matrix = _as_numbers(path, array)
     if matrix.ndim != 2:
@@ -164,11 +133,15 @@ def _as_matrix(path: Path, array: FileArray) -> FileArray:
 
 def _as_columns(path: Path, array: FileArray, rows: int) -> np.ndarray:
     b = dense(path, _as_numbers(path, array))
+    if b.shape[1:] == (2,) and _format(path).module == "text" and split_name(path)[1] is None:
+        _format(path).load().check_two_columns(path)
     if b.size == rows and (rows in b.shape or b.ndim == 0):
         return b.reshape(rows, 1)
     if b.ndim == 2 and len(b) == rows:
         return b
     cure = "; transpose it, so that each right-hand side is a column" if b.shape[1:] == (rows,) else ""
+    if _format(path).table and len(b) == rows + 1:  # pandas names a column 0 unless it has a name.
+        cure = f"; if its first row names the columns, name the file {path.name}:header"
     raise FileError(path, f"has shape {b.shape}, but A has {rows} rows{cure}")
 
 
@@ -182,9 +155,7 @@ def _basis(model: SignalOptions, shape: Shape, colour: int | None) -> Operator |
     if not split_name(model.basis)[0].suffix:
         known = f"{', '.join(_TRANSFORMS)}, a wavelet such as haar, db4 or sym8, or a file"
         raise UsageError(f"--basis {model.basis} is unknown; use {known}")
-    W = _as_matrix(
-        Path(model.basis), read_table(model.basis).fitting(lambda found: found[-1:] == (math.prod(shape),))
-    )
+    W = _as_matrix(Path(model.basis), read_numbers(model.basis))
     if W.shape[1] != math.prod(shape):
         raise FileError(model.basis, f"has {W.shape[1]} columns, but x has {math.prod(shape)} entries")
     operator = pj.ops.as_operator(W)
@@ -216,8 +187,7 @@ def _prior(
 
 def _read_weights(path: Path, shape: Shape, column_major: bool) -> np.ndarray:
     """A vector is in the order of the columns of A; an array is in the user's shape."""
-    weights = read_table(path).fitting(lambda found: math.prod(found) == math.prod(shape))
-    weights = dense(path, _as_numbers(path, weights))
+    weights = dense(path, _as_numbers(path, read_array(path)))
     if np.iscomplexobj(weights) or weights.min() < 0:
         raise FileError(path, "weights must be real and not negative")
     size, wanted = math.prod(shape), shape[::-1] if column_major else shape

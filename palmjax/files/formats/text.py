@@ -1,13 +1,11 @@
-"""Tables of numbers as text, from programs and from spreadsheets in any locale.
+"""Tables of numbers as text, from programs and from spreadsheets in any locale: from lines to cells."""
 
-The file is read in batches of lines. NumPy parses a batch of plain numbers; one that it rejects is gone
-through cell by cell, which reads the rarer spellings and can say where a fault is.
-"""
-
-import itertools
+import csv
 import re
 import sys
+from collections import Counter
 from collections.abc import Iterator
+from itertools import chain, islice
 from pathlib import Path
 from typing import TextIO
 
@@ -16,43 +14,44 @@ import numpy as np
 from palmjax.files.atomic import atomic_write, has_content
 from palmjax.files.errors import FileError
 from palmjax.files.formats import octave
-from palmjax.files.formats.counters import Table, as_stated, find_counters
 from palmjax.files.formats.decoding import open_text
-from palmjax.files.formats.text_cells import is_missing, parse, split
-from palmjax.files.formats.text_layout import Layout, Line, find_layout
-from palmjax.files.formats.text_marks import DecimalMarks
+from palmjax.files.formats.table import MISSING, Row, statements, to_array
 from palmjax.files.limits import check_size, max_bytes
 from palmjax.files.values import FileArray
 
-_BATCH_CHARACTERS = 2**18
-_LAYOUT_LINES, _FEWEST_LAYOUT_LINES = 1000, 4
+Line = tuple[int, str]  # Its number, and its text.
+
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
-_THOUSANDS = re.compile(r"\d[.,'\s]\d{3}[.,'\s]\d|\d['\s]\d{3}")
+_HEAD = 2**17  # characters, from which the dialect is told
+_STARTS_WITH_NUMBER = re.compile(r"""[\s,;|"'(]*[-+−]?(?:\.?\d|nan\b|inf\b)""", re.IGNORECASE)
+_SPACED_COMPLEX = re.compile(r"(?<=[0-9.]) +([+-]) +(?=[0-9.,e+-]+[ij])", re.IGNORECASE)
+# Signs that a row is not of the kind "1,5 2,5": two commas in a word, or a blank that may set off thousands.
+_NO_DECIMAL_COMMA = re.compile(r",[^\s,]*,|(?<![,\d])\d{1,3} \d{3}(?!\d)")
 
 
 def read(path: Path, name: str | None = None) -> FileArray:
     """Read a table as float64 or complex128, always with two axes; or a variable that Octave saved."""
-    return read_table(path, name).plainly()
-
-
-def read_table(path: Path, name: str | None) -> Table:
     if octave.is_octave(path):
-        return Table(path, octave.read(path, name))
+        return octave.read(path, name)
+    stated = statements(path, name)
     with open_text(path) as file:
-        return parse_table(path, file, name)
+        head = _head(lines := _lines(path, file))
+        declared = re.fullmatch(r'"?sep=(.)"?', head[0][1].strip(" \n"), re.IGNORECASE) if head else None
+        head = head[bool(declared) :]
+        delimiter = declared[1] if declared else _delimiter(head)
+        if not declared and "values" not in stated:
+            _check_commas(path, head, needs_a_sign=True)
+        numeric = [text for _, text in head[1:] if _STARTS_WITH_NUMBER.match(text)]
+        if numeric and all(re.fullmatch(r'"[^".,]*"[^"]+\d[^"]*', text) for text in numeric):
+            stated.add("index")  # R quotes the labels of rows, and not the numbers.
+        rows = _one_decimal_mark(path, _rows(chain(head, lines), delimiter), delimiter)
+        return to_array(path, rows, stated, is_spaced=delimiter == " ")
 
 
-def parse_table(path: Path, file: TextIO, statement: str | None, first_line: int = 1) -> Table:
-    lines = _lines(path, file, first_line)
-    head = list(itertools.islice(lines, _FEWEST_LAYOUT_LINES))
-    head += next(_batches(itertools.islice(lines, _LAYOUT_LINES)), [])
-    layout = find_layout(path, head)
-    first = [line for line in head if line.number >= layout.first]
-    values = np.concatenate(list(_blocks(path, itertools.chain(first, lines), layout)))
-    if statement is not None:
-        return as_stated(path, values, statement, has_names=layout.has_names, has_labels=layout.labelled)
-    cells = [split(line.text, layout.delimiter)[layout.margin :][: layout.width] for line in first[:3]]
-    return find_counters(path, values, cells, has_names=layout.has_names, has_labels=layout.labelled)
+def check_two_columns(path: Path) -> None:
+    """Where one column is usual, rows such as 1,5 are in doubt even with no other sign of a decimal comma."""
+    with open_text(path) as file:
+        _check_commas(path, _head(_lines(path, file)), needs_a_sign=False)
 
 
 def check(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:
@@ -70,86 +69,95 @@ def write(path: Path, array: np.ndarray) -> None:
         file.writelines(delimiter.join(map(spell, row.tolist())) + "\n" for row in table)
 
 
-def _lines(path: Path, file: TextIO, first: int) -> Iterator[Line]:
-    """Yield the lines that are neither empty rows nor comments."""
+def _lines(path: Path, file: TextIO) -> Iterator[Line]:
+    """The lines that are neither empty rows nor comments."""
     limit = max_bytes(path)
-    longest = min(limit + 1, sys.maxsize)
-    for number, text in enumerate(iter(lambda: file.readline(longest), ""), start=first):
+    for number, text in enumerate(iter(lambda: file.readline(min(limit + 1, sys.maxsize)), ""), start=1):
         if len(text) > limit:
             check_size(path, len(text))
         if "\0" in text:
             raise FileError(path, f"is not text: line {number} has a zero byte")
-        if text[0].isdigit() or not (_is_empty_row(text) or _is_comment(text)):
-            yield Line(number, text)
+        # A lone pair of quotes and a spreadsheet's #N/A are missing values. To skip them would lose a row.
+        is_empty = not text.strip(' \t\n\xa0,;|"\x1a') and text.strip() != '""'
+        comment = re.match(r"\s*([#%][^\s,;|]*)", text)
+        if not is_empty and (not comment or MISSING.fullmatch(comment[1])):
+            yield number, text.partition(" # ")[0]
 
 
-def _is_empty_row(text: str) -> bool:
-    """A lone pair of quotes is not one: it is how a missing value is written in a single column."""
-    return not text.strip(' \t\n\xa0,;|"\x1a') and text.strip() != '""'
+def _head(lines: Iterator[Line]) -> list[Line]:
+    head = list(islice(lines, 4))
+    return [*head, *islice(lines, min(1000, _HEAD // max((len(text) + 1 for _, text in head), default=1)))]
 
 
-def _is_comment(text: str) -> bool:
-    """A spreadsheet's #N/A begins like a comment, but skipping it would lose a row."""
-    text = text.lstrip()
-    return text.startswith(("#", "%")) and not is_missing(re.split(r"[\s,;|]", text, maxsplit=1)[0])
+def _delimiter(head: list[Line]) -> str:
+    """Let the rows of numbers vote. `csv.Sniffer` is misled by titles, decimal commas and single columns."""
+
+    def vote(text: str) -> str | None:
+        text = _SPACED_COMPLEX.sub(r"\1", re.sub(r'"[^"]*"', "0", text)).strip(" \n")
+        if found := re.search(r"[;|]", text) or re.search(r",(?=\s)|(?<=\s),", text) or re.search("\t", text):
+            return found[0]
+        if "," in text and (" " not in text or _NO_DECIMAL_COMMA.search(text)):
+            return ","
+        return " " if " " in text else None
+
+    texts = [text for _, text in reversed(head)]
+    votes = Counter(map(vote, list(filter(_STARTS_WITH_NUMBER.match, texts)) or texts))
+    return next((delimiter for delimiter, _ in votes.most_common() if delimiter), ",")
 
 
-def _batches(lines: Iterator[Line]) -> Iterator[list[Line]]:
-    batch, size = [], 0
-    for line in lines:
-        batch.append(line)
-        size += len(line.text)
-        if size >= _BATCH_CHARACTERS:
-            yield batch
-            batch, size = [], 0
-    if batch:
-        yield batch
+def _rows(lines: Iterator[Line], delimiter: str) -> Iterator[Row]:
+    number = 0
+
+    def texts() -> Iterator[str]:
+        nonlocal number
+        for number, line in lines:  # noqa: B007 (it is read below)
+            text = _SPACED_COMPLEX.sub(r"\1", line) if " " in line else line
+            yield text.replace("\t", " ").strip() + "\n" if delimiter == " " else text
+
+    for cells in csv.reader(texts(), delimiter=delimiter, skipinitialspace=True):
+        yield Row(number, [cell.strip().strip("'") for cell in cells] or [""])
 
 
-def _blocks(path: Path, rows: Iterator[Line], layout: Layout) -> Iterator[np.ndarray]:
-    marks = DecimalMarks(path, layout)
-    count, itemsize = 0, 8
-    for batch in _batches(rows):
-        count += len(batch) * layout.width
-        check_size(path, count * itemsize)  # Text has no header to go by, so the limit applies as it grows.
-        block = _parse_plain(batch, layout)
-        if block is None:
-            block = np.array([_parse_row(path, line, layout) for line in batch])
-        itemsize = max(itemsize, block.itemsize)
-        marks.observe(batch)
-        yield block
-    check_size(path, count * itemsize)
-    marks.check_settled()
+def _one_decimal_mark(path: Path, rows: Iterator[Row], delimiter: str) -> Iterator[Row]:
+    """Pass the rows on, and refuse them if a point or a comma in a number may set off thousands.
+
+    The mark that usually goes with the delimiter is trusted: a comma with semicolons, a point otherwise. The
+    other is in doubt until some value, like 0,5, cannot be thousands.
+    """
+    unusual = "." if delimiter == ";" else ","
+    first_use: dict[str, int] = {}
+    doubt, is_settled = "", False
+    for row in rows:
+        yield row
+        text = "".join(row.cells)
+        news = [mark for mark in ".," if mark in text and mark not in first_use]
+        if not news and (is_settled or unusual not in text):
+            continue
+        for cell in filter(re.compile(r"[-+−(]*\d*[.,]\d[-+\d.,edij)]*", re.IGNORECASE).fullmatch, row.cells):
+            first_use.setdefault("." if "." in cell else ",", row.line)
+            if unusual in cell and re.fullmatch(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}", cell):
+                meanings = f"{cell.replace(',', '.')} or {cell.replace(unusual, '')}"
+                doubt = doubt or f"line {row.line}: {cell!r} may mean {meanings}"
+            elif unusual in cell:
+                is_settled = True
+    cure = "save it with one decimal mark, no thousands separators, and at best commas between columns"
+    if len(first_use) == 2:
+        cause = f"line {first_use['.']} has a point in a number and line {first_use[',']} a comma"
+        raise FileError(path, f"{cause}; {cure}")
+    if doubt and not is_settled:
+        raise FileError(path, f"{doubt}; {cure}")
 
 
-def _parse_plain(batch: list[Line], layout: Layout) -> np.ndarray | None:
-    texts = [line.text if layout.delimiter == "," else line.text.replace(",", ".") for line in batch]
-    if layout.margin or not all(map(str.isascii, texts)):
-        return None
-    try:
-        delimiter = None if layout.delimiter == " " else layout.delimiter
-        block = np.loadtxt(texts, delimiter=delimiter, comments=None, quotechar='"', ndmin=2)
-    except ValueError:
-        return None
-    return block if block.shape == (len(batch), layout.width) else None
-
-
-def _parse_row(path: Path, line: Line, layout: Layout) -> list[float | complex]:
-    cells = split(line.text, layout.delimiter)
-    end = layout.margin + layout.width
-    if not layout.labelled and any(cells[: layout.margin]):
-        raise FileError(path, f"line {layout.first}, column 1 is empty")
-    if len(cells) < end or any(cells[end:]):
-        found = sum(map(bool, cells[layout.margin :]))
-        cause = f"has {found} value{'' if found == 1 else 's'}, but line {layout.first} has {layout.width}"
-        if layout.delimiter == "," and {found, layout.width} == {1, 2}:
-            cause += "; if the commas are decimal marks, add a first line sep=;"
-        raise FileError(path, f"line {line.number} {cause}")
-    values = []
-    for column, cell in enumerate(cells[layout.margin : end], start=layout.margin + 1):
-        if (value := parse(cell)) is None:
-            fault = f": {cell[:40]!r} is not a number" if cell else " is empty"
-            cure = "; save it with no thousands separators" if _THOUSANDS.search(cell) else ""
-            raise FileError(path, f"line {line.number}, column {column}{fault}{cure}")
-        values.append(value)
-    return values
+def _check_commas(path: Path, head: list[Line], needs_a_sign: bool) -> None:
+    """Rows such as 1,5 are two whole numbers, or one with a decimal comma."""
+    rows = [(number, text.strip()) for number, text in head if _STARTS_WITH_NUMBER.match(text)]
+    names = [text for _, text in head if not _STARTS_WITH_NUMBER.match(text)]
+    if not all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", text) for _, text in rows):
+        return
+    pairs = [(number, text) for number, text in rows if "," in text]
+    if not pairs or (names and "," in names[-1]):
+        return
+    has_zeros = any(re.search(r"^-0,|,0\d", text) for _, text in pairs)
+    if names or has_zeros or all(re.search(r",\d{4}", text) for _, text in pairs) or not needs_a_sign:
+        doubt = f"line {pairs[0][0]}: {pairs[0][1]!r} may be two numbers or one with a decimal comma"
+        raise FileError(path, f"{doubt}; add a first line sep=, for two columns or sep=; for one")

@@ -1,7 +1,7 @@
 """Excel workbooks, through openpyxl. A sheet is laid out as a text table is, and is read as one."""
 
-import csv
 import io
+import re
 import zipfile
 from pathlib import Path
 
@@ -10,8 +10,7 @@ import openpyxl
 
 from palmjax.files.atomic import has_content, write_bytes
 from palmjax.files.errors import FileError, reading
-from palmjax.files.formats.counters import STATEMENTS, Table
-from palmjax.files.formats.text import parse_table
+from palmjax.files.formats.table import MISSING, STATEMENTS, Row, to_array
 from palmjax.files.limits import check_size
 from palmjax.files.names import choose
 from palmjax.files.values import FileArray
@@ -20,11 +19,7 @@ _LARGEST_SHEET = (2**20, 2**14)
 
 
 def read(path: Path, name: str | None = None) -> FileArray:
-    return read_table(path, name).plainly()
-
-
-def read_table(path: Path, name: str | None) -> Table:
-    """``name`` is that of a sheet, a statement about counters, or both with a comma between."""
+    """``name`` is that of a sheet, a statement about its header and index, or both with a comma between."""
     with zipfile.ZipFile(path) as archive:
         check_size(path, sum(member.file_size for member in archive.infolist()))
     with path.open("rb") as file:
@@ -35,25 +30,24 @@ def read_table(path: Path, name: str | None) -> Table:
         sheet = sheets[
             choose(path, sheets, ",".join(word for word in words if word not in statement) or None)
         ]
-        text = io.StringIO()
-        text.write("sep=,\n")
-        csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in sheet.values)
-    text.seek(0)
-    return parse_table(path, text, ",".join(statement) or None, first_line=0)
+        rows = (
+            Row(line, list(map(_cell, row))) for line, row in enumerate(sheet.values, 1) if _is_filled(row)
+        )
+        return to_array(path, (row for row in rows if not _is_comment(row.cells[0])), set(statement))
+
+
+def _is_comment(cell: str) -> bool:
+    return cell.startswith(("#", "%")) and not MISSING.fullmatch(cell)
 
 
 def _is_filled(row: tuple[object, ...]) -> bool:
     return any(cell is not None for cell in row)
 
 
-def _cell(value: object) -> object:
-    return (
-        int(value)
-        if isinstance(value, bool)
-        else " ".join(value.split())
-        if isinstance(value, str)
-        else value
-    )
+def _cell(value: object) -> str:
+    """A comma in a cell of text may set off thousands, so it must not pass for a decimal mark."""
+    text = "" if value is None else str(int(value) if isinstance(value, bool) else value).strip()
+    return f"'{text}" if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text) else text
 
 
 def check(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:

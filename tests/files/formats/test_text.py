@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from palmjax.files import FileError, read_array, write_array
-from palmjax.files.errors import FileWarning
 
 TABLE = np.array([[1.5, -2, 300], [0.25, 5, 6]])
 CLEAN = "1.5,-2,3e2\n0.25,5,6\n"
@@ -47,6 +46,14 @@ def test_encodings(encoding):
         '\n,,\n1.5,-2,300\n\n  \n,,\n"","",""\n0.25,5,6\n,,\n',
         "# 1,2\n% 3\n" + CLEAN,
         ",a,b,c\n,1.5,-2,300\n,0.25,5,6\n",
+        "a,b,c\n-,-,-\n" + CLEAN,
+        'a,"b\n(mm)",c\n' + CLEAN,
+        ",0,1,2\n0,1.5,-2,300\n1,0.25,5,6\n",
+        "id,a,b,c\n17,1.5,-2,300\n4,0.25,5,6\n",
+        "ID,400,410,420\n17,1.5,-2,300\n4,0.25,5,6\n",
+        "sample,a,b,c\nleft,1.5,-2,300\nright,0.25,5,6\n",
+        '"","V1","V2","V3"\n"1",1.5,-2,300\n"2",0.25,5,6\n',
+        '"V1" "V2" "V3"\n"1" 1.5 -2 300\n"2" 0.25 5 6\n',
     ],
 )
 def test_dialects_give_the_numbers_of_the_clean_file(text):
@@ -68,6 +75,9 @@ def test_complex_numbers(text):
         ("count\n1\n2\n", [[1], [2]]),
         ("b\n1.234\n2.500\n", [[1.234], [2.5]]),
         ("1,2\n3,4\n", [[1, 2], [3, 4]]),
+        ("b\n-\n1.5\n", [[1.5]]),
+        ("0,1,2\n3,4,5\n6,7,8\n", np.arange(9).reshape(3, 3)),
+        ("1,2,3\n0.5,0,1\n", [[1, 2, 3], [0.5, 0, 1]]),
         ("a,b\n-0,5\n", [[0, 5]]),
         ("sep=,\n-0,5\n", [[0, 5]]),
         ("sep=;\n-0,5\n2\n", [[-0.5], [2]]),
@@ -107,7 +117,14 @@ def test_small_tables(text, expected):
         ("1,5\n-0,25\n", "line 1: '1,5' may be two numbers or one with a decimal comma"),
         ("b\n1,5\n2,5\n", "line 2: '1,5' may be two numbers"),
         ("1,5\n2\n", "if the commas are decimal marks"),
-        ('"V1" "V2"\n1 5 6 7\n', "line 1 names 2 columns, but line 2 fills 4"),
+        ("about 1.5\n2\n3\n", "line 1: 'about 1.5' is not a number"),
+        ("1,41421\n3,14159\n", "may be two numbers"),
+        ("0,1,2\n" + CLEAN, r"line 1 looks like names; .* x\.csv:header, or .* x\.csv:values"),
+        ("400,410,420\n" + CLEAN, "looks like names"),
+        ("0,1\n1.5,2.5\n", "looks like names"),
+        ("0,1.5\n1,2.5\n2,0.5\n", "looks like an index"),
+        ("0,7,1\n1,0,1\n2,3,0\n", "looks like an index"),
+        ("V1,V2\n1,5,6,7\n", "line 1 names 2 columns, but line 2 fills 4"),
         ("a,b\n\n", "no row of numbers"),
         ("\n\n", "no row of numbers"),
         ("PK\3\4\0\0\1\2\3", "is not text"),
@@ -116,22 +133,6 @@ def test_small_tables(text, expected):
 def test_a_fault_or_a_doubt_is_placed(text, cause):
     with pytest.raises(FileError, match=cause):
         read(text)
-
-
-@pytest.mark.parametrize(
-    ("text", "note", "expected"),
-    [
-        (",0,1,2\n0,1.5,-2,300\n1,0.25,5,6\n", "row labels", TABLE),
-        ('"","V1","V2","V3"\n"1",1.5,-2,300\n"2",0.25,5,6\n', "row labels", TABLE),
-        ('"V1" "V2"\n"1" 5 6\n', "row labels", [[5, 6]]),
-        ("0,1,2\n" + CLEAN, "if it numbers the columns", [[0, 1, 2], *TABLE]),
-        ("about 1.5\n2\n3\n", "'about 1.5', is taken for a title", [[2], [3]]),
-        ("1,41421\n3,14159\n", "is read as two", [[1, 41421], [3, 14159]]),
-    ],
-)
-def test_a_likely_reading_is_announced(text, note, expected):
-    with pytest.warns(FileWarning, match=note):
-        assert_array_equal(read(text), expected)
 
 
 def test_what_comes_late_in_a_long_file_counts_too():
