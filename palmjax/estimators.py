@@ -46,7 +46,7 @@ class Lasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
         max_iter: The most steps for each target.
 
     Attributes:
-        coef_: Of shape ``(features,)``, or ``(targets, features)``.
+        coef_: Of shape ``(features,)``, or ``(targets, features)``; float32 if ``X`` is.
         intercept_: One number, or one for each target; likewise the next three.
         alpha_: The α that was used.
         dual_gap_: The relative duality gap that was reached.
@@ -99,9 +99,13 @@ class Lasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Fit each target by itself. ``X`` may be sparse."""
         if not (self.alpha == "auto" or (isinstance(self.alpha, numbers.Real) and 0 < self.alpha < np.inf)):
             raise ValueError(f"alpha must be a positive number or 'auto', not {self.alpha!r}")
-        data, targets = validate_data(
-            self, X, y, accept_sparse="csr", dtype=np.float64, multi_output=True, y_numeric=True
+        for name in ("fit_intercept", "positive"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False, not {value!r}")
+        given, targets = validate_data(
+            self, X, y, accept_sparse="csr", dtype=[np.float64, np.float32], multi_output=True, y_numeric=True
         )
+        data = given.astype(np.float64, copy=False)
         weights, columns = (
             _as_weights(sample_weight, len(targets)),
             np.asarray(targets, float).reshape(len(targets), -1).T,
@@ -121,7 +125,8 @@ class Lasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        intercept = (columns - (data @ coef.T).T) @ weights / len(weights) * bool(self.fit_intercept)
+        intercept = (columns - (data @ coef.T).T) @ weights / len(weights) * self.fit_intercept
+        coef, intercept = coef.astype(given.dtype), intercept.astype(given.dtype)
         fitted = [each[0] if len(columns) == 1 else each for each in (coef, intercept, alpha, gap, steps)]
         self.coef_, self.intercept_, self.alpha_, self.dual_gap_, self.n_iter_ = fitted
         return self

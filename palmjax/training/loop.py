@@ -21,11 +21,11 @@ from palmjax.core.closures import Keyed, program_key, user_code_key
 from palmjax.core.compiling import standard_promotion
 from palmjax.core.pytree import Pytree, static
 from palmjax.core.types import PyTree
-from palmjax.files.models.checkpoints import Checkpoint, Snapshot, fingerprint
+from palmjax.files.models.checkpoints import Checkpoint, Snapshot, agree, fingerprint
 from palmjax.ops.base import Operator
 from palmjax.parallel.mapping import spread
 from palmjax.parallel.placement import Devices, all_devices, fetch, replicate
-from palmjax.parallel.processes import check_agreement
+from palmjax.parallel.processes import check_agreement, from_all
 from palmjax.training.history import History
 from palmjax.training.progress import OnStep, reporting
 from palmjax.unrolled.network import Unrolled
@@ -143,7 +143,8 @@ def fit(
         )
 
     identity = fingerprint(start, [(batch.x, batch.b) for batch in dataset.validation])
-    check_agreement(identity | {"number of steps": steps})
+    leaders = from_all(identity)[0]
+    check_agreement({name: agree(leaders[name], identity[name]) for name in identity} | {"number of steps": steps})
     run = Snapshot(start, optimizer.init(start), start, [], [0], [])
     run = run if checkpoint is None else checkpoint.restore(run, identity, steps)
     devices = all_devices()
@@ -156,6 +157,8 @@ def fit(
 
     if not run.validation:
         run.validation.append(validate(parameters))
+    elif checkpoint is not None:
+        checkpoint.check_scores(run, start, lambda each: validate(replicate(each, devices)))
     if not np.isfinite(run.validation[0]):
         raise ValueError("the validation loss is not finite before training; check the signals and the loss")
 

@@ -46,7 +46,7 @@ def to_array(path: Path, rows: Iterator[Row], stated: set[str], *, is_spaced: bo
     In a table that ``is_spaced``, a title falls into cells too, so its words need not match the columns.
     """
     head = list(islice(rows, 4))
-    head += islice(rows, min(_HEAD, 2**16 // max((len(row.cells) for row in head), default=1)))
+    head += islice(rows, min(_HEAD, 2**13 // max((len(row.cells) for row in head), default=1)))
     start = _first_row_of_values(path, head, stated)
     first, names = head[start], head[start - 1] if start else Row(0, [])
     has_index = "index" in stated or ("values" not in stated and _names_an_index(head, start, is_spaced))
@@ -54,7 +54,7 @@ def to_array(path: Path, rows: Iterator[Row], stated: set[str], *, is_spaced: bo
     if start:
         _check_names(path, names, first, has_index, margin, is_spaced)
     if margin >= first.width:
-        raise FileError(path, f"line {first.line} holds no value")
+        raise FileError(path, f"line {first.line}, column {margin + 1} is empty")
     parsed = []
     for count, row in enumerate(chain(head[start:], rows), start=1):
         if not has_index and any(row.cells[:margin]):
