@@ -40,3 +40,16 @@ def test_scikit_learns_own_checks():
     results = check_estimator(Lasso(), on_fail=None, on_skip=None)
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
     assert len(results) > 50
+
+
+@pytest.mark.parametrize("name", ["fit_intercept", "positive"])
+def test_a_switch_must_be_true_or_false(name):
+    with pytest.raises(ValueError, match=name):
+        Lasso(**{name: "no"}).fit(X, Y)
+
+
+def test_single_precision_data_gives_single_precision_results():
+    data, target = np.float32(X), np.float32(Y[:, 0])
+    ours, theirs = (kind(0.1).fit(data, target) for kind in (Lasso, linear_model.Lasso))
+    assert ours.coef_.dtype == ours.predict(data).dtype == theirs.coef_.dtype == np.float32
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-3)

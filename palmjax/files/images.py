@@ -6,6 +6,7 @@ import numpy as np
 
 from palmjax.files.arrays import PICTURE, format_of, read_array, write_array
 from palmjax.files.errors import FileError, StrPath, reading
+from palmjax.files.formats import nifti
 from palmjax.files.formats.raster import PixelSize, Stored
 from palmjax.files.names import split_name
 from palmjax.files.values import FileArray, as_image, dense
@@ -19,6 +20,13 @@ class Look(NamedTuple):
     is_counts: bool = False
     """Whether the stored values are a detector's counts, and not fractions of white."""
     pixel: PixelSize | None = None
+    geometry: nifti.Geometry | None = None
+
+    def binned(self, factor: int) -> "Look":
+        pixel, geometry = self.pixel, self.geometry
+        return self._replace(
+            pixel=pixel and pixel.binned(factor), geometry=geometry and geometry.binned(factor)
+        )
 
     @property
     def bits(self) -> int:
@@ -44,7 +52,9 @@ def read_picture(path: StrPath) -> tuple[np.ndarray, Look]:
     stored = read_stored(path, stack=False, over_white=True)
     with np.errstate(over="ignore"):
         image = as_image(path, stored.fractions()).astype(np.float32, copy=False)
-    return image, Look(stored.white, stored.white > 1 or bool((image > 2).any()), stored.pixel)
+    file = split_name(path)[0]
+    geometry = nifti.read_geometry(file) if file.name.lower().endswith((".nii", ".nii.gz")) else None
+    return image, Look(stored.white, stored.white > 1 or bool((image > 2).any()), stored.pixel, geometry)
 
 
 def read_numbers(path: StrPath) -> FileArray:

@@ -64,7 +64,10 @@ def read_kspace(path: StrPath) -> tuple[np.ndarray, Convention | None]:
     if not np.iscomplexobj(kspace):
         if kspace.ndim > 2 and kspace.shape[-1] == 2:
             raise FileError(path, "holds real numbers in pairs; join them into complex k-space first")
-        warn(path, "holds real numbers, but k-space is complex; is it an image?")
+        if kspace.size and kspace.min() >= 0:
+            raise FileError(
+                path, "holds magnitudes, as an image does, but k-space is complex; save it with its phase"
+            )
     if module_of(path) == "cfl":
         return kspace, Convention("BART", _BART_AXES.ljust(kspace.ndim, "s")[: kspace.ndim])
     if module_of(path) == "hdf5" and kspace.ndim in _FASTMRI and _is_fastmri(path):

@@ -1,6 +1,8 @@
 """ISMRMRD raw data: which of its readouts make the image, and what its header says of them."""
 
-from collections.abc import Sequence
+import re
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,10 +10,13 @@ import numpy as np
 
 from palmjax.files.errors import FileError, StrPath, reading, warn
 from palmjax.files.extras import optional_library
+from palmjax.files.formats.nifti import Geometry
 from palmjax.files.limits import check_size
 from palmjax.files.names import split_name
+from palmjax.files.placement import Placement
 from palmjax.files.readouts import COUNTERS, Readout, Space, along_trajectory, enclosing, on_grid
 
+_FOR_BOTH = "PARALLEL_CALIBRATION_AND_IMAGING"
 _NOT_IMAGING = (
     "NAVIGATION_DATA",
     "PHASECORR_DATA",
@@ -41,6 +46,16 @@ class RawScan(NamedTuple):
     """That of the image, without the oversampled margins of a Cartesian scan."""
     voxel: tuple[float, ...]
     """In millimetres, and always for three axes."""
+    placement: Placement
+
+    def geometry(self, grid: Sequence[int]) -> Geometry | None:
+        """Of the image that is solved on this ``grid``. A Cartesian one is then cropped to `shape`."""
+        solved, shape = (np.array([1, *sizes][-3:]) for sizes in (grid, self.shape))
+        if self.trajectory is None:
+            voxel, centre = np.array(self.voxel), solved // 2 - (solved - shape) // 2
+        else:
+            voxel, centre = self.voxel * shape / solved, solved // 2
+        return self.placement.geometry(voxel[::-1], centre[::-1], is_volume=len(grid) == 3)
 
 
 def _group(path: StrPath) -> str | None:
@@ -80,66 +95,129 @@ def _space(space: Any) -> Space:
     )
 
 
-def _readout(one: Any, encoding: Any) -> Readout:
+def _line(one: Any, encoding: Any) -> list[int]:
+    """A readout's steps along z and y, from the centre of k-space."""
     limits, matrix = encoding.encodingLimits, encoding.encodedSpace.matrixSize
-    steps = [
-        (one.idx.kspace_encode_step_2, limits.kspace_encoding_step_2, matrix.z),
-        (one.idx.kspace_encode_step_1, limits.kspace_encoding_step_1, matrix.y),
+
+    def from_centre(step: int, limit: Any, size: int) -> int:
+        is_set = limit and (limit.center or 0 < limit.maximum <= size // 2)  # 0 suits only half of k-space.
+        return step - (limit.center if is_set else size // 2) if size > 1 else 0
+
+    return [
+        from_centre(one.idx.kspace_encode_step_2, limits.kspace_encoding_step_2, matrix.z),
+        from_centre(one.idx.kspace_encode_step_1, limits.kspace_encoding_step_1, matrix.y),
     ]
-    # A centre of 0 was left unset.
-    z, y = (step - ((limit and limit.center) or n // 2) if n > 1 else 0 for step, limit, n in steps)
-    kept, is_reversed = (
-        slice(one.discard_pre, one.number_of_samples - one.discard_post),
-        _flagged(one, "REVERSE"),
-    )
-    x = (one.discard_post if is_reversed else one.discard_pre) - (
-        one.center_sample or one.number_of_samples // 2
-    )
-    order = slice(None, None, -1 if is_reversed else 1)
-    return Readout(
-        one.data[:, kept][:, order],
-        one.traj[kept][order],
-        tuple(getattr(one.idx, name) for name in COUNTERS),
-        (z, y, x),
-    )
 
 
-def _by_purpose(path: Path, encoding: Any, acquisitions: Sequence[Any]) -> tuple[list[Readout], ...]:
-    """The readouts of the image, of a separate scan for the coil maps, and of noise."""
-    mode = encoding.parallelImaging and encoding.parallelImaging.calibrationMode
+def _echo_centres(acquisitions: Sequence[Any]) -> Callable[[Any], int]:
+    """Which sample of a readout lies at the centre of k-space, once the readout runs forwards.
+
+    The specification counts ``center_sample`` as the samples are stored. But Siemens gives a reversed readout
+    the same number as a forward one, and simulators leave it at 0, where a half echo would have its peak.
+    """
+    forward = {one.center_sample for one in acquisitions if not _flagged(one, "REVERSE")}
+    at_zero = [one.data for one in acquisitions if one.center_sample == 0 and one.data.size]
+    peak = np.abs(max(at_zero, key=lambda data: np.abs(data).max(), default=np.ones((1, 1)))).sum(0)
+    is_unset = 0.25 < peak.argmax() / peak.size < 0.75
+
+    def centre(one: Any) -> int:
+        if one.center_sample == 0 and is_unset:
+            return int(one.number_of_samples) // 2
+        is_mirrored = _flagged(one, "REVERSE") and one.center_sample not in forward
+        return int(one.number_of_samples - 1 - one.center_sample if is_mirrored else one.center_sample)
+
+    return centre
+
+
+def _user_counters(acquisitions: Sequence[Any]) -> np.ndarray:
+    """Which of ``idx.user`` tell images apart. Sequences also use them to number shots or lines."""
+    names = (*COUNTERS, "kspace_encode_step_1", "kspace_encode_step_2", "average", "segment")
+    repeats = defaultdict(list)
+    for one in acquisitions:
+        key = (
+            _flagged(one, "PARALLEL_CALIBRATION"),
+            *(getattr(one.idx, name) for name in names if name != "user"),
+        )
+        repeats[key].append(one.idx.user[:])
+    return np.any([np.ptp(users, axis=0) for users in repeats.values()], axis=0)
+
+
+def _readouts(acquisitions: Sequence[Any], encodings: Sequence[Any], slices: list[int]) -> list[Readout]:
+    """``slices`` are the counters of the slices, in their order."""
+    centre, users, readouts = _echo_centres(acquisitions), _user_counters(acquisitions), []
+    for one in acquisitions:
+        kept = slice(one.discard_pre, one.number_of_samples - one.discard_post)
+        first, step = (one.discard_post, -1) if _flagged(one, "REVERSE") else (one.discard_pre, 1)
+        counters = {name: getattr(one.idx, name) for name in COUNTERS}
+        counters |= {"slice": slices.index(one.idx.slice), "user": tuple(np.compress(users, one.idx.user[:]))}
+        z, y = _line(one, encodings[one.encoding_space_ref])
+        data, points = one.data[:, kept][:, ::step], one.traj[kept][::step]
+        readouts.append(Readout(data, points, tuple(counters.values()), (z, y, first - centre(one))))
+    return readouts
+
+
+def _by_purpose(path: Path, encodings: Sequence[Any], acquisitions: Sequence[Any]) -> tuple[list[Any], ...]:
+    """The acquisitions of the image, of a separate scan for the coil maps, and of noise."""
+    mode = encodings[0].parallelImaging and encodings[0].parallelImaging.calibrationMode
     # A separate calibration scan has its own contrast, so it may serve the maps but not the image.
     is_separate = bool(mode) and mode.value in ("separate", "external")
-    imaging: list[Readout] = []
-    calibration: list[Readout] = []
-    noise: list[Readout] = []
-    if any(one.encoding_space_ref for one in acquisitions):
+    noise = [one for one in acquisitions if _flagged(one, "NOISE_MEASUREMENT")]
+    scans = [one for one in acquisitions if not _flagged(one, "NOISE_MEASUREMENT", *_NOT_IMAGING)]
+
+    def is_apart(one: Any) -> bool:
+        if one.encoding_space_ref:
+            return _flagged(one, "PARALLEL_CALIBRATION", _FOR_BOTH)
+        return is_separate and _flagged(one, "PARALLEL_CALIBRATION") and not _flagged(one, _FOR_BOTH)
+
+    imaging = [one for one in scans if not (one.encoding_space_ref or is_apart(one))]
+    calibration = [one for one in scans if is_apart(one)]
+    if len(imaging) + len(calibration) < len(scans):
         warn(path, "holds several encodings; only the first is reconstructed")
-    for one in acquisitions:
-        if _flagged(one, "NOISE_MEASUREMENT"):
-            noise.append(_readout(one, encoding))
-        elif not one.encoding_space_ref and not _flagged(one, *_NOT_IMAGING):
-            purpose = calibration if is_separate and _flagged(one, "PARALLEL_CALIBRATION") else imaging
-            purpose.append(_readout(one, encoding))
     if not imaging:
         raise FileError(path, "holds no imaging readouts" + ", only noise" * bool(noise))
     if len(coils := {len(one.data) for one in imaging + calibration}) > 1:
         raise FileError(path, f"its readouts differ in their number of coils: {sorted(coils)}")
+    own, *others = (
+        _space(encodings[index].encodedSpace).millimetres
+        for index in (0, *{one.encoding_space_ref for one in calibration})
+    )
+    if not all(np.allclose(other[1:], own[1:], rtol=0.01) for other in others):
+        warn(path, "its calibration scan has another field of view, so it cannot give the coil maps")
+        calibration = []
+    if any(not one.encoding_space_ref for one in calibration):
+        calibration += [one for one in imaging if _flagged(one, _FOR_BOTH)]
+    slices = {one.idx.slice for one in imaging}
+    calibration = [one for one in calibration if one.idx.slice in slices]
     return imaging, calibration, [one for one in noise if len(one.data) in coils]
 
 
-def _assemble(path: Path, encoding: Any, acquisitions: Sequence[Any]) -> RawScan:
-    if (kind := encoding.trajectory.value) == "epi":
-        raise FileError(
-            path, "is an echo-planar scan, whose ghosts and ramp sampling palmjax does not correct"
-        )
-    imaging, apart, noise = _by_purpose(path, encoding, acquisitions)
+def _check_supported(path: Path, header: Any) -> None:
+    encoding = header.encoding[0]
+    described = encoding.trajectoryDescription and encoding.trajectoryDescription.identifier
+    if encoding.trajectory.value == "epi" or re.search(r"EPI|(?<![a-zA-Z])epi", described or ""):
+        cause = "whose ghosts and ramp sampling palmjax does not correct"
+        raise FileError(path, f"is an echo-planar (EPI) scan, {cause}")
+    multiband = getattr(encoding.parallelImaging, "multiband", None)
+    factors = [multiband.multiband_factor] if multiband else []
+    for each in header.userParameters.userParameterLong if header.userParameters else ():
+        factors += [each.value] * (each.name.lower().replace("_", "") == "multibandfactor")
+    if max(factors, default=1) > 1:
+        raise FileError(path, "is a multiband scan, whose simultaneous slices palmjax does not separate")
+
+
+def _assemble(
+    path: Path, encodings: Sequence[Any], acquisitions: Sequence[Any], units: str | None
+) -> RawScan:
+    *scans, noise = _by_purpose(path, encodings, acquisitions)
+    encoding, placement = encodings[0], Placement.of(scans[0])
+    imaging, apart = (each and _readouts(each, encodings, placement.order) for each in scans)
     encoded, image, calibration, points = (
         _space(encoding.encodedSpace),
         _space(encoding.reconSpace),
         None,
         None,
     )
-    if kind == "cartesian":
+    if (kind := encoding.trajectory.value) == "cartesian":
         encoded = encoded._replace(matrix=enclosing(imaging + apart, encoded.matrix))
         kspace, mask = on_grid(path, imaging, encoded.matrix)
         if apart:  # Only its slices count.
@@ -151,7 +229,9 @@ def _assemble(path: Path, encoding: Any, acquisitions: Sequence[Any]) -> RawScan
         ]
         shape, voxel = np.clip(wanted, 1, encoded.matrix), encoded.voxel
     else:
-        kspace, mask, points, image = along_trajectory(path, imaging, encoded, image)
+        if kind in ("radial", "goldenangle"):  # Its y counts spokes, and its resolution is that of x.
+            encoded = Space(*(np.array([each[0], each[2], each[2]]) for each in encoded))
+        kspace, mask, points, image = along_trajectory(path, imaging, encoded, image, units)
         shape, voxel = image.matrix, image.voxel
 
     axes = "".join(COUNTERS.values()) + ("czyx" if points is None else "ckk")
@@ -162,18 +242,24 @@ def _assemble(path: Path, encoding: Any, acquisitions: Sequence[Any]) -> RawScan
         "".join(letter for axis, letter in enumerate(axes) if axis not in single),
         mask.squeeze(single),
         None if calibration is None else calibration.squeeze(single),
-        np.concatenate([one.data for one in noise], 1) if noise else None,
+        np.concatenate(
+            [one.data[:, one.discard_pre : one.number_of_samples - one.discard_post] for one in noise], 1
+        )
+        if noise
+        else None,
         None if points is None else points.squeeze(single)[..., first:],
         tuple(map(int, shape[first:])),
         tuple(float(size) or 1.0 for size in voxel),
+        placement,
     )
 
 
-def read_ismrmrd(path: StrPath) -> RawScan:
-    """Read the first encoding of a file for which `is_ismrmrd` holds."""
+def read_ismrmrd(path: StrPath, units: str | None = None) -> RawScan:
+    """Read the first encoding of a file for which `is_ismrmrd` holds. ``units`` are its trajectory's."""
     file = split_name(path)[0]
     ismrmrd = optional_library("ismrmrd", file)
     with reading(file, "an ISMRMRD file"), ismrmrd.File(str(file), "r") as content:
         check_size(file, file.stat().st_size)
         dataset = content[_group(path)]
-        return _assemble(file, dataset.header.encoding[0], dataset.acquisitions[:])
+        _check_supported(file, header := dataset.header)
+        return _assemble(file, header.encoding, dataset.acquisitions[:], units)

@@ -10,7 +10,7 @@ import numpy as np
 from palmjax.files.errors import FileError
 from palmjax.files.limits import check_size, dense_bytes
 
-COUNTERS = {"slice": "s", "contrast": "e", "set": "e", "repetition": "t", "phase": "t"}
+COUNTERS = {"slice": "s", "contrast": "e", "set": "e", "user": "e", "repetition": "t", "phase": "t"}
 """Those that tell images apart, and their letters. Sets, such as flow encodings, share maps as echoes do."""
 
 
@@ -21,7 +21,7 @@ class Readout(NamedTuple):
     """Of shape ``(coils, samples)``."""
     points: np.ndarray
     """Of shape ``(samples, columns)``, with x first."""
-    image: tuple[int, ...]
+    image: tuple[Any, ...]
     """The values of `COUNTERS`."""
     start: tuple[int, int, int]
     """The place of its first sample on a Cartesian grid, from the centre."""
@@ -38,8 +38,8 @@ class Space(NamedTuple):
 
 def _ranks(readouts: Sequence[Readout]) -> tuple[list[tuple[int, ...]], tuple[int, ...]]:
     """The index of each readout's image, and the number of images along each axis."""
-    columns = np.array([one.image for one in readouts]).T
-    ranks = np.array([np.unique(column, return_inverse=True)[1] for column in columns]).T
+    orders = [sorted(set(column)) for column in zip(*(one.image for one in readouts), strict=True)]
+    ranks = np.array([list(map(list.index, orders, one.image)) for one in readouts])
     return list(map(tuple, ranks)), tuple(ranks.max(0) + 1)
 
 
@@ -67,16 +67,32 @@ def on_grid(path: Path, readouts: Sequence[Readout], grid: np.ndarray) -> tuple[
     return kspace, counts > 0
 
 
-def _cycles_per_unit(readouts: Sequence[Readout], columns: int, encoded: Space, image: Space) -> np.ndarray:
-    """The standard leaves the units open. Writers use ±0.5, ±π, or cells of the image or encoded matrix."""
-    reach, matrix = max(np.abs(one.points[:, :columns]).max() for one in readouts), image.matrix[-columns:]
-    if reach < 1.02 * math.pi:
-        return matrix / (1 if reach < 0.51 else 2 * math.pi)
-    return np.full(columns, matrix[-1] / encoded.matrix[-1] if reach > matrix.max() / 2 + 1 else 1)
+def _cycles_per_unit(
+    path: Path, readouts: Sequence[Readout], columns: int, encoded: Space, image: Space, units: str | None
+) -> np.ndarray:
+    """Cycles across the image for each unit of the trajectory, whose units the specification leaves open.
+
+    Writers put the edge of the encoded k-space at ±0.5, ±1 or ±π, or count cycles across either space. How far
+    the trajectory reaches tells which.
+    """
+    matrix = image.matrix[-columns:]
+    if units is not None:
+        return {"fov": np.ones(columns), "pixel": matrix, "radians": matrix / (2 * math.pi)}[units]
+    has_sizes = encoded.millimetres.all() and image.millimetres.all()
+    zoom = (image.millimetres / encoded.millimetres if has_sizes else np.ones(3))[-columns:]
+    width = zoom * encoded.matrix[-columns:]
+    reach = np.max([np.abs(one.points[:, columns - 1 :: -1]).max(0) for one in readouts], axis=0)
+    for unit in (width, width / 2, width / (2 * math.pi), np.ones(columns), zoom):
+        if (reach * unit / np.minimum(width, matrix)).max() > 0.4 and (
+            reach * unit <= 0.51 * np.minimum(width, matrix) + 0.5
+        ).all():
+            return unit
+    cause = f"its trajectory reaches {reach.max():.3g}, which its header does not explain"
+    raise FileError(path, f"{cause}; give --units fov, pixel or radians")
 
 
 def along_trajectory(
-    path: Path, readouts: Sequence[Readout], encoded: Space, image: Space
+    path: Path, readouts: Sequence[Readout], encoded: Space, image: Space, units: str | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Space]:
     """Each image's samples, padded to the most that any has; their mask; their points; and their space."""
     if (columns := min(one.points.shape[1] for one in readouts)) < 2:
@@ -84,7 +100,7 @@ def along_trajectory(
     # In a flat scan, a third column holds density weights, which the solver has no use for.
     columns = min(columns, 3 if encoded.matrix[0] > 1 else 2)
     unit, (ranks, series), coils = (
-        _cycles_per_unit(readouts, columns, encoded, image),
+        _cycles_per_unit(path, readouts, columns, encoded, image, units),
         _ranks(readouts),
         len(readouts[0].data),
     )

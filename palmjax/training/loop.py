@@ -144,7 +144,9 @@ def fit(
 
     identity = fingerprint(start, [(batch.x, batch.b) for batch in dataset.validation])
     leaders = from_all(identity)[0]
-    check_agreement({name: agree(leaders[name], identity[name]) for name in identity} | {"number of steps": steps})
+    check_agreement(
+        {name: agree(leaders[name], identity[name]) for name in identity} | {"number of steps": steps}
+    )
     run = Snapshot(start, optimizer.init(start), start, [], [0], [])
     run = run if checkpoint is None else checkpoint.restore(run, identity, steps)
     devices = all_devices()

@@ -32,7 +32,7 @@ def readout(data, line=0, flag=None, trajectory=None, centre=20, **counters):
     return one
 
 
-def write(readouts, kind="cartesian", spaces=((40, 24), (20, 24)), centre=12, **more):
+def write(readouts, kind="cartesian", spaces=((40, 24), (20, 24)), centre=12, encodings=1, **more):
     limits = xsd.encodingLimitsType(
         kspace_encoding_step_1=xsd.limitType(minimum=0, maximum=23, center=centre)
     )
@@ -47,7 +47,7 @@ def write(readouts, kind="cartesian", spaces=((40, 24), (20, 24)), centre=12, **
     conditions = xsd.experimentalConditionsType(H1resonanceFrequency_Hz=63_500_000)
     with ismrmrd.Dataset("raw.h5", mode="w") as dataset:
         dataset.write_xml_header(
-            xsd.ToXML(xsd.ismrmrdHeader(experimentalConditions=conditions, encoding=[encoding]))
+            xsd.ToXML(xsd.ismrmrdHeader(experimentalConditions=conditions, encoding=[encoding] * encodings))
         )
         for one in readouts:
             dataset.append_acquisition(one)
@@ -96,7 +96,7 @@ def test_a_separate_calibration_scan_serves_only_the_maps(palmjax):
     assert relative_error(abs(np.load("x.npy")), IMAGE) < 0.05
 
 
-@pytest.mark.parametrize("unit", [1, 1 / 32, 2])
+@pytest.mark.parametrize("unit", [1, 1 / 32, 1 / 16, np.pi / 16, 2])
 def test_a_trajectory_with_density_weights(palmjax, unit):
     image, points = phantom((32, 32)), spokes(20)
     samples = direct_sum(coils(4, (32, 32)) * image, points)
@@ -106,6 +106,117 @@ def test_a_trajectory_with_density_weights(palmjax, unit):
     )
     palmjax("mri raw.h5 -o x.npy")
     assert relative_error(abs(np.load("x.npy")), image) < 0.04
+
+
+def placed(one, position, directions):
+    one.position[:], (one.read_dir[:], one.phase_dir[:], one.slice_dir[:]) = position, directions
+    return one
+
+
+SAGITTAL = ((0, 0, 1), (0, 1, 0), (-1, 0, 0))  # read towards the head, phase backwards, slices to the right
+
+
+def test_interleaved_slices_are_placed_in_the_patient(palmjax):
+    def lines(places):
+        return [
+            placed(readout((1 + place) * KSPACE[:, y], y, slice=index), (30 - 7 * place, 10, -20), SAGITTAL)
+            for index, place in enumerate(places) for y in range(24)
+        ]  # fmt: skip
+
+    write(lines([0, 2, 4, 1, 3]))
+    assert palmjax("mri raw.h5 -o x.nii").status == 0
+    volume = nibabel.load("x.nii")
+    assert relative_error(volume.get_fdata(), IMAGE.T[..., None] * np.arange(1, 6)) < 0.02
+    assert (volume.header.get_zooms(), nibabel.aff2axcodes(volume.affine)) == ((2, 2, 7), ("S", "P", "R"))
+    for affine in (volume.get_qform(), volume.get_sform()):  # The centre of the last slice, in RAS.
+        np.testing.assert_allclose(affine @ [10, 12, 4, 1], [-2, -10, -20, 1], atol=1e-3)
+    write(lines([0, 1, 3]))
+    assert "no single grid" in palmjax("mri raw.h5 -o x.nii").error
+
+
+def test_nifti_keeps_its_geometry(palmjax):
+    affine = np.array([[0, -0.5, 0, 7], [1.5, 0, 0, -3], [0, 0, 4, 11], [0, 0, 0, 1]])
+    nibabel.save(nibabel.Nifti1Image(np.complex64(np.dstack([fft(IMAGE)] * 2)), affine), "k.nii")
+    assert palmjax("mri k.nii --axes yxs -o x.nii").status == 0
+    volume = nibabel.load("x.nii")
+    np.testing.assert_allclose(volume.affine, affine)
+    assert volume.header.get_zooms() == (1.5, 0.5, 4)
+
+
+def test_user_counters_tell_images_apart_unless_they_only_number_the_lines():
+    lines = [
+        readout(gain * KSPACE[:, y], y, user=(y, gain, 0, 0, 0, 0, 0, 0))
+        for gain in (1, 2)
+        for y in range(24)
+    ]
+    write(lines)
+    raw = read_ismrmrd("raw.h5")
+    assert raw.axes == "ecyx"
+    assert relative_error(raw.kspace, np.stack([KSPACE, 2 * KSPACE])) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("first", "centre"), [(20, 0), (0, 0), (6, 14)], ids=["half echo", "unset", "partial"]
+)
+@pytest.mark.parametrize("reverses", [False, True])
+def test_the_centre_sample_is_counted_as_the_samples_are_stored(first, centre, reverses):
+    lines = [readout(KSPACE[:, y, first:], y, centre=centre) for y in range(24)]
+    if reverses:
+        lines[1::2] = [
+            readout(KSPACE[:, y, first:][:, ::-1], y, "REVERSE", centre=19) for y in range(1, 24, 2)
+        ]
+    write(lines)
+    assert relative_error(read_ismrmrd("raw.h5").kspace, KSPACE * (np.arange(40) >= first)) < 1e-6
+
+
+@pytest.mark.parametrize("encoding", [0, 1])
+def test_calibration_lines_count_in_any_encoding_and_under_either_flag(palmjax, encoding):
+    factors = xsd.accelerationFactorType(kspace_encoding_step_1=2, kspace_encoding_step_2=1)
+    both = [y for y in range(4, 20, 2) if encoding == 0]
+    lines = [readout(KSPACE[:, y], y, "PARALLEL_CALIBRATION") for y in range(4, 20) if y not in both]
+    for one in lines:
+        one.encoding_space_ref = encoding
+    lines += [
+        readout(KSPACE[:, y], y, "PARALLEL_CALIBRATION_AND_IMAGING" * (y in both)) for y in range(0, 24, 2)
+    ]
+    mode = xsd.parallelImagingType(
+        accelerationFactor=factors, calibrationMode=xsd.calibrationModeType.SEPARATE
+    )
+    write(lines, encodings=2, parallelImaging=mode)
+    assert palmjax("mri raw.h5 -o x.npy").status == 0
+    assert relative_error(abs(np.load("x.npy")), IMAGE) < 0.05
+
+
+def test_a_normalised_trajectory_spans_the_encoded_space_and_other_units_must_be_named(palmjax):
+    def save(unit):
+        lines = [
+            readout(np.ones((1, 64)), i, trajectory=np.float32(unit * points[i, :, ::-1])) for i in range(20)
+        ]
+        write(lines, "spiral", ((32, 32, 2), (64, 64, 1)))
+
+    points = spokes(20)
+    save(1 / 32)
+    np.testing.assert_allclose(read_ismrmrd("raw.h5").trajectory, points, atol=1e-4)
+    save(1 / 64)
+    assert "give --units" in palmjax("mri raw.h5 -o x.npy").error
+    np.testing.assert_allclose(read_ismrmrd("raw.h5", "pixel").trajectory, points, atol=1e-4)
+    assert palmjax("mri raw.h5 -o x.npy --units pixel --mu 1 --max-iter 1").status in (0, 3)
+
+
+def test_echo_planar_and_multiband_scans_are_refused_by_name(palmjax):
+    lines = [readout(KSPACE[:, y], y) for y in range(24)]
+    write(lines, trajectoryDescription=xsd.trajectoryDescriptionType(identifier="ConventionalEPI"))
+    assert "echo-planar" in palmjax("mri raw.h5 -o x.npy").error
+    multiband = xsd.multibandType(
+        spacing=[xsd.multibandSpacingType(dZ=[20])],
+        deltaKz=0,
+        multiband_factor=2,
+        calibration=xsd.multibandCalibrationType.FULL3_D,
+        calibration_encoding=0,
+    )
+    factors = xsd.accelerationFactorType(kspace_encoding_step_1=1, kspace_encoding_step_2=1)
+    write(lines, parallelImaging=xsd.parallelImagingType(accelerationFactor=factors, multiband=multiband))
+    assert "multiband" in palmjax("mri raw.h5 -o x.npy").error
 
 
 def test_refusals(palmjax, monkeypatch):

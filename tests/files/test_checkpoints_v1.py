@@ -1,13 +1,13 @@
 """A checkpoint of format version 1, cut off after step 20 of 40. Every later version must resume it.
 
-Never write these files again. ``run.npz`` holds the data and the outcome of the unbroken run. A checkpoint
-knows its run by a checksum of the measurements, so these are small dyadic numbers, exact on any machine.
+Never write these files again. ``run.npz`` holds the data and the outcome of the unbroken run.
 """
 
 import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import palmjax as pj
@@ -15,12 +15,13 @@ import palmjax as pj
 VERSION_1 = Path(__file__).parent / "checkpoints_v1"
 
 
-def test_resumes_to_the_weights_of_the_unbroken_run(tmp_path):
+@pytest.mark.parametrize("rounding", [0, 1e-7], ids=["same processor", "another processor"])
+def test_resumes_to_the_weights_of_the_unbroken_run(tmp_path, rounding):
     stored, steps = np.load(VERSION_1 / "run.npz"), []
     net, history = pj.train(
         pj.Unrolled(4, beta=1.0, tau=1.0, gamma=1.0),
         pj.ops.Select(stored["mask"]) @ pj.ops.Hadamard(16),
-        stored["signals"],
+        stored["signals"] * (1 + rounding),
         steps=40,
         batch_size=20,
         checkpoint=pj.Checkpoint(shutil.copy(VERSION_1 / "run.checkpoint", tmp_path)),

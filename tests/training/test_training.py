@@ -77,6 +77,13 @@ def test_killed_and_resumed_equals_unbroken(tmp_path, batched):
     np.testing.assert_array_equal(resumed.loss, history.loss)
 
 
+def test_a_run_resumes_though_another_processor_rounds_its_data_otherwise(tmp_path):
+    signals, checkpoint, steps = problem()[1], pj.Checkpoint(tmp_path / "run"), []
+    train(signals, steps=10, checkpoint=checkpoint)
+    train(signals * (1 + 2e-7), steps=12, checkpoint=checkpoint, progress=lambda step, _: steps.append(step))
+    assert steps == [11, 12]
+
+
 def test_the_checkpoint_of_another_run_is_refused(tmp_path):
     signals, checkpoint = problem()[1], pj.Checkpoint(tmp_path / "run")
     train(signals, steps=10, checkpoint=checkpoint)
@@ -84,6 +91,7 @@ def test_the_checkpoint_of_another_run_is_refused(tmp_path):
         ({"seed": 1}, "data or seed"),
         ({"net": pj.Unrolled(5)}, "starting network"),
         ({"optimizer": optax.sgd(0.1)}, "optimiser"),
+        ({"loss": lambda estimate, truth: abs(estimate - truth).mean()}, "loss"),
     ]:
         with pytest.raises(pj.files.FileError, match=f"another {cause}"):
             train(signals, checkpoint=checkpoint, **change)

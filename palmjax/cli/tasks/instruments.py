@@ -178,7 +178,7 @@ class Blur(Instrument):
         A = Convolution(gain * kernel / kernel.sum(), scene, "valid")
         is_light = picture.min() >= -0.5 * picture.max()  # and not a signed quantity
         m = Measurements(A, gain * picture, bounds=(0 if is_light else None, None), fit=_fit(self._noise))
-        return m, look._replace(pixel=look.pixel and look.pixel.binned(factor))
+        return m, look.binned(factor)
 
     def suffix(self, source: Path) -> str:
         """One that holds the input's depth."""

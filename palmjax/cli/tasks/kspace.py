@@ -72,15 +72,16 @@ def _cartesian_layout(
 
 def load(request: Request, recipe: Recipe, terminal: Terminal) -> Loaded:
     """Read and check everything. The options take the place of what a raw file holds."""
-    raw = read_ismrmrd(request.source) if is_ismrmrd(request.source) else None
+    own_units = (
+        request.units if request.trajectory is None else "fov"
+    )  # With another trajectory, any will do.
+    raw = read_ismrmrd(request.source, own_units) if is_ismrmrd(request.source) else None
     kspace, convention = (
         read_kspace(request.source) if raw is None else (raw.kspace, Convention("ISMRMRD", raw.axes))
     )
     kspace, shape, units = on_host(kspace, "kspace"), request.shape, request.units
     trajectory = request.trajectory and on_host(read_dense(request.trajectory), "the trajectory")
     if raw is not None and raw.trajectory is not None and trajectory is None:
-        if units is not None:
-            raise UsageError("--units describes --trajectory; an ISMRMRD file's own follows its header")
         trajectory, shape, units = raw.trajectory, shape or raw.shape, "fov"
     if request.axes is None and trajectory is None:
         given = _cartesian_layout(

@@ -1,5 +1,6 @@
 """From the images and maps of ``palmjax mri`` to files."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +9,15 @@ import numpy as np
 from palmjax.cli.runtime.failures import UsageError
 from palmjax.cli.tasks.kspace import Loaded
 from palmjax.cli.tasks.pictures import side_by_side
-from palmjax.files.arrays import check_array_output, write_array
+from palmjax.files.arrays import check_array_output, format_of, write_array
+from palmjax.files.errors import FileError
+from palmjax.files.formats import nifti
 from palmjax.files.kspace import (
     BART_SETS,
     arrange_image,
     module_of,
 )
 from palmjax.files.names import files_of, split_name
-from palmjax.files.raw import RawScan
 from palmjax.mri.layout import Layout
 from palmjax.mri.scan import scatter_sets
 
@@ -35,7 +37,7 @@ def checked_names(
     output, maps = checked(output), maps and checked(maps)
     if maps and (
         files_of(maps)[0].resolve() == files_of(output)[0].resolve()
-        or module_of(maps) in ("text", "mtx", "picture")
+        or module_of(maps) in ("text", "mtx", "xlsx", "picture")
     ):
         raise UsageError(
             "--save-maps needs a file of its own that holds complex arrays, such as .npy or .cfl"
@@ -44,8 +46,33 @@ def checked_names(
 
 
 def check_fits(output: Path, scan: Loaded, sets: int) -> None:
-    if module_of(output) in ("text", "mtx") and (scan.layout.images * sets > 1 or len(scan.layout.grid) > 2):
+    """Refuse, before the solve, what `write_images` would refuse or lose."""
+    if format_of(split_name(output)[0]).table and (
+        scan.layout.images * sets > 1 or len(scan.layout.grid) > 2
+    ):
         raise UsageError(f"{output} can hold only one slice; use .npy, .mat, .h5 or .cfl")
+    if module_of(output) == "nifti":
+        _geometry(scan)
+    elif module_of(output) != "picture":
+        shape = (scan.layout.images * sets, math.prod(scan.layout.grid))
+        check_array_output(output, shape=shape, dtype=scan.stack.kspace.dtype)
+
+
+def _geometry(scan: Loaded) -> nifti.Geometry | None:
+    """That of the input, for the axes that `_write_nifti` writes."""
+    if scan.raw is not None:
+        if (geometry := scan.raw.geometry(scan.layout.grid)) is None:
+            cause = (
+                "its slices lie on no single grid, so NIfTI cannot hold their places; use .npy, .mat or .h5"
+            )
+            raise FileError(scan.source, cause)
+        return geometry
+    if module_of(scan.source) != "nifti" or scan.stack.points is not None:
+        return None
+    order = [at for kind in ("xyz", "s", "t") for at, letter in enumerate(scan.axes) if letter in kind]
+    if len(scan.layout.grid) == 2 and "s" not in scan.axes:  # A lone slice keeps the file's third direction.
+        order.insert(2, next((at for at in range(3) if at not in order[:2]), 2))
+    return nifti.read_geometry(scan.source).transposed(order)
 
 
 def _write_sets(output: Path, gathered: np.ndarray, layout: Layout, scan: Loaded) -> None:
@@ -75,14 +102,12 @@ def write_maps(output: Path, scan: Loaded) -> None:
     )
 
 
-def _write_nifti(output: Path, magnitudes: np.ndarray, raw: RawScan | None) -> None:
+def _write_nifti(output: Path, magnitudes: np.ndarray, scan: Loaded) -> None:
     """Space comes first, with any slices as its third axis; then frames, echoes and volumes."""
-    from palmjax.files.formats import nifti
-
-    space = list(range(3, magnitudes.ndim))[:: 1 if raw is None else -1]
+    space = list(range(3, magnitudes.ndim))[:: 1 if scan.raw is None else -1]
     volume = magnitudes.transpose(*space, *((0, 2, 1) if len(space) == 2 else (2, 1, 0)))
     volume = volume.reshape(*volume.shape[:3], *(n for n in volume.shape[3:] if n > 1))
-    nifti.write(output, volume.astype(np.float32), raw and nifti.Geometry(raw.voxel[::-1]))
+    nifti.write(output, volume.astype(np.float32), _geometry(scan))
 
 
 def write_images(output: Path, images: Any, scan: Loaded) -> None:
@@ -95,7 +120,7 @@ def write_images(output: Path, images: Any, scan: Loaded) -> None:
         layout = layout.on_grid(images.shape[4:])
     magnitudes, (file, name) = np.hypot.reduce(np.abs(images), 3), split_name(output)
     if format == "nifti":
-        _write_nifti(output, magnitudes, scan.raw)
+        _write_nifti(output, magnitudes, scan)
     elif format == "picture":
         magnitudes = magnitudes.reshape(-1, *layout.grid)
         if len(layout.grid) == 3:  # Cut a volume across its shortest axis.

@@ -12,7 +12,7 @@ from jax import Array
 from palmjax.core.types import AnyArray
 from palmjax.files.arrays import PICTURE, check_array_output, format_of, write_array
 from palmjax.files.errors import FileError, StrPath, warn
-from palmjax.files.formats import picture
+from palmjax.files.formats import nifti, picture
 from palmjax.files.images import Look, read_picture
 from palmjax.files.names import split_name
 from palmjax.imaging.metrics import psnr, rmse, ssim
@@ -128,8 +128,10 @@ def save_image(
         elif bits == 8 and is_dark(image):
             warn(path, f"would be nearly black, so its brightest value, {image.max():.3g}, is white; {cure}")
             image = image / image.max()
-    if format_of(split_name(path)[0]) is PICTURE:
+    if (format := format_of(split_name(path)[0])) is PICTURE:
         picture.write(Path(path), np.asarray(image), bits, look.pixel)
+    elif format.module == "nifti":
+        nifti.write(Path(path), np.asarray(image), look.geometry)
     else:
         write_array(path, image)
 

@@ -172,7 +172,7 @@ class Tomography:
         data = Prepared(Sinograms(values, sound), angles.astype(np.float32), np.asarray(centre))
         # A slice's pixels are as wide as the binned detectors, and slices are a detector's height apart.
         pixel = scan.pixel and scan.pixel._replace(height=scan.pixel.width, depth=scan.pixel.height)
-        return Loaded(job, data, side**2, look=Look(pixel=pixel and pixel.binned(self.binning)))
+        return Loaded(job, data, side**2, look=Look(pixel=pixel).binned(self.binning))
 
     def operator(self, data: Prepared) -> Operator:
         side = data.sinograms.values.shape[2]

@@ -28,6 +28,21 @@ class Geometry(NamedTuple):
     sform: tuple[np.ndarray | None, int] = (None, 0)
     """The same, where shear is allowed."""
 
+    def transposed(self, order: list[int]) -> "Geometry":
+        """For an array with these of the axes. Only the first three have directions."""
+        steps = tuple(self.steps[axis] for axis in order)
+        if max(order[:3]) > 2:
+            return Geometry(steps, self.units)
+        forms = [(None if form is None else form[:, [*order[:3], 3]], code) for form, code in self[2:]]
+        return Geometry(steps, self.units, *forms)
+
+    def binned(self, factor: int) -> "Geometry":
+        """For blocks of ``factor`` voxels along the first two axes."""
+        blocks = np.diag([factor, factor, 1.0, 1.0])
+        blocks[:2, 3] = (factor - 1) / 2
+        forms = [(None if form is None else form @ blocks, code) for form, code in self[2:]]
+        return Geometry((*(factor * step for step in self.steps[:2]), *self.steps[2:]), self.units, *forms)
+
 
 def read(path: Path) -> np.ndarray:
     image = optional_library("nibabel", path).load(path, mmap=False)

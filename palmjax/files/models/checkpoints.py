@@ -115,7 +115,9 @@ class Checkpoint:
         # Later steps must beat the stored scores, so those must be what this run would give.
         stored = [run.validation[0], float(np.nanmin(run.validation))]
         if not agree([stored], [[validate(start), validate(run.best)]]):
-            cause = "is from a run with another loss, data or starting network, as its scores are not this run's"
+            cause = (
+                "is from a run with another loss, data or starting network, as its scores are not this run's"
+            )
             raise FileError(self.path, f"{cause}; restore that, or start afresh")
 
     def save(self, run: Snapshot, identity: Fingerprint) -> None:
