@@ -33,7 +33,7 @@ class Placement(NamedTuple):
         return cls(np.array(list(slices))[order].tolist(), positions[order], directions[order])
 
     def geometry(self, voxel: np.ndarray, centre: np.ndarray, is_volume: bool) -> Geometry | None:
-        """For axes x, y and z, with the index ``centre`` at the first position; None if there is no one grid."""
+        """For axes x, y and z, with voxel ``centre`` at the first position; None if no one grid fits."""
         steps = np.diff(self.positions, axis=0)
         if not np.allclose(self.directions, self.directions[0], atol=1e-3):
             return None

@@ -72,8 +72,8 @@ def _cycles_per_unit(
 ) -> np.ndarray:
     """Cycles across the image for each unit of the trajectory, whose units the specification leaves open.
 
-    Writers put the edge of the encoded k-space at ±0.5, ±1 or ±π, or count cycles across either space. How far
-    the trajectory reaches tells which.
+    Writers put the edge of the encoded k-space at ±0.5, ±1 or ±π, or count cycles across either space. How
+    far the trajectory reaches tells which.
     """
     matrix = image.matrix[-columns:]
     if units is not None:

@@ -84,7 +84,7 @@ def read_projections(path: Path) -> Projections:
 
 
 def _exchange_frames(path: Path, name: str, axes: str | None) -> np.ndarray:
-    """``axes`` lists a dataset's axes, as ``theta:y:x`` does. The one that is not y or x counts the frames."""
+    """``axes`` lists a dataset's axes, as ``theta:y:x`` does. Any but y and x counts the frames."""
     array = read_real(f"{path}:exchange/{name}")
     order = [
         each if each in ("y", "x") else "frame" for each in (axes or "").lower().replace(" ", "").split(":")

@@ -2,7 +2,7 @@
 
 Such are a constant under total variation, and an entry whose weight is zero. Only the fit moves ``x`` along
 them. If ``A`` sees one weakly, the optimum lies far off and the steps crawl there. A change of variables
-that stretches these directions leaves the prior as it is, and lifts their singular values to those of the rest.
+that stretches these directions leaves the prior as it is, and lifts their singular values to the others'.
 """
 
 import math
@@ -51,7 +51,7 @@ class FreeDirections(NamedTuple):
 
 
 def _null_projector(problem: Problem) -> LinearMap:
-    """A map into the null space of the penalties. If none is invertible, it also keeps the direct term flat."""
+    """A map into the penalties' null space. If none is invertible, it also keeps the direct term flat."""
     (A, _, fit, prior), absorber = problem, problem.A.absorber
     within = prior.flat_part if absorber is None else A.penalties[absorber].null_part
     if len(A.penalties) == (absorber is not None):

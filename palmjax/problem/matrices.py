@@ -89,7 +89,7 @@ def _rotate(A: Matrix, needless: Array) -> tuple[Operator, Matrix]:
 
 
 def free_column_scales(lengths: Array, is_free: Array) -> Array:
-    """Factors that bring the columns which cost nothing to the mean length of the others, if they are far off."""
+    """Factors that bring columns which cost nothing to the others' mean length, if they are far off."""
     typical = weighted_mean(lengths, ~is_free)
     ratios = safe_divide(lengths, jnp.where(typical > 0, typical, lengths.max()))
     return jnp.where(is_free & ((ratios < 1 / 4) | (ratios > 4)), 1 / power_of_two(2**0.5 * ratios), 1)

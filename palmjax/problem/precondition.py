@@ -88,7 +88,7 @@ def whiten(A: Operator, b: Array, offered: tuple[Operator, Numbers] | None) -> t
 
 
 def _free_entries(A: Operator, prior: Split, real: DTypeLike) -> Array | None:
-    """The entries of ``x`` that have no weight and no two bounds, for an entrywise prior that may have any."""
+    """The entries of ``x`` with no weight and no two bounds, for an entrywise prior that may have any."""
     direct, ones = prior.direct, jnp.ones(A.in_shape, real)
     if prior.penalties or direct is None or not direct.entrywise or direct.has_gap() is True:
         return None

@@ -92,7 +92,7 @@ def _slack(f: Term, u: PyTree, r: PyTree, residual: PyTree) -> Scalar:
 
 
 def _residual_gap(problem: Problem, e: Evidence) -> Array:
-    """Where no scaling can, the optimality residuals estimate the gap, from a guess at the size of the solution."""
+    """Where no scaling can, the residuals estimate the gap, from a guess at the solution's size."""
     return sum(map(_slack, problem.fit.parts, e.u, e.r, e.residual)) + e.lag_error + e.dual_error * e.size
 
 
@@ -117,7 +117,7 @@ def _undercut(problem: Problem, e: Evidence) -> Array:
 
 
 def relative_gap(problem: Problem, e: Evidence, gap: Array, primal: Array, size: Array) -> Array:
-    """Nothing is relative to an optimum of zero, such as a constant image's TV. There ``size = ‖x‖₁`` serves."""
+    """Nothing is relative to an optimum of zero, such as a flat image's TV. There ``size = ‖x‖₁`` serves."""
     vanishes = (primal >= 0) & (primal <= 30 * jnp.finfo(size.dtype).eps * size)
     if_zero = jnp.where(vanishes, safe_divide(primal, size), jnp.inf)
     return jnp.minimum(_relative(jnp.maximum(gap, _undercut(problem, e)), primal), if_zero)

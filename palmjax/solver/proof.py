@@ -52,7 +52,7 @@ def _rounding(problem: Problem, units: Units, e: Evidence, hidden: Array, tol: A
     cost = sum(map(jnp.abs, changes)) + 2 * norm(e.u[0] * noise)
     if units.basis is not None:  # leaving it spreads the rounding over the coefficients that are charged
         cost += eps * norm(hidden) * hidden.size**0.5
-    # This noise may happen to run along a constraint's edge, so three standard deviations outward are tried too.
+    # This noise may run along a constraint's edge, so three standard deviations outward are tried too.
     outward = 3 * jnp.abs(noise) / noise.size**0.5 * jnp.sign(e.residual[0])
     violations = (violation_of(problem, r, e.r[0], tol) for r in (residual[0], e.residual[0] + outward))
     return cost, jnp.maximum(*violations)

@@ -92,7 +92,7 @@ def _repair(problem: Problem, x: Array, u: Blocks, Au: Array, steps: Array, abso
 
 
 def repair(problem: Problem, x: Array, u: Blocks, Au: Array, steps: Array) -> Repaired:
-    """``u`` with the free part of ``Aᴴu`` removed. It may cost about as much as the ``steps`` taken so far."""
+    """``u`` with the free part of ``Aᴴu`` removed. It may cost about as much as the ``steps`` so far."""
     absorber, attempt = problem.A.absorber, partial(_repair, problem, x, u, Au, steps)
     can_absorb = absorber is None or problem.fit.parts[1 + absorber].has_gap()
     if can_absorb is True:

@@ -50,7 +50,10 @@ _ADVICE = {
     ),
 }
 
-_ON_RESIDUALS = "converged by its residuals, without a certificate; that needs the value, conjugate and gauge of each term"
+_ON_RESIDUALS = (
+    "converged by its residuals, without a certificate; "
+    "that needs the value, conjugate and gauge of each term"
+)
 
 _USE_FLOAT64 = (
     ", or use float64: call jax.config.update('jax_enable_x64', True) at start-up and pass float64 data"

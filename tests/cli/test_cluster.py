@@ -56,10 +56,19 @@ def test_a_port_in_use_is_named(palmjax, joins):
     assert not joins
 
 
-def test_nothing_is_detected_or_opened_wide_unless_asked(palmjax, joins):
+def test_nothing_is_detected_or_opened_wide_unless_asked(palmjax, joins, monkeypatch):
+    slurm = {"JOB_ID": 61440, "STEP_NODELIST": "localhost", "NTASKS": 2, "PROCID": 1, "LOCALID": 0}
+    for name, value in slurm.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
     palmjax(f"reconstruct . -o out {PLACE} --processes 2 --rank 1")
+    palmjax("reconstruct . -o out --launcher slurm")
     palmjax("reconstruct . -o out --launcher slurm --bind 127.0.0.1:9000")
     assert joins == [
         ("127.0.0.1:8476", 2, 1, "deactivate", "127.0.0.1:8476"),
-        (None, None, None, "slurm", "127.0.0.1:9000"),
+        ("localhost:61440", 2, 1, "deactivate", "localhost:61440"),
+        ("localhost:61440", 2, 1, "deactivate", "127.0.0.1:9000"),
     ]
+    assert (
+        "every interface"
+        in palmjax("reconstruct . -o out --coordinator 0.0.0.0:8476 --processes 2 --rank 0").error
+    )

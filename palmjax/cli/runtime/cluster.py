@@ -123,7 +123,12 @@ def _initialize(cluster: Cluster) -> None:
     # With JAX 0.12 on CPUs, programs that differ only in their source locations wait for each other for ever.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     jax.distributed.initialize(
-        coordinator, processes, rank, devices, "deactivate", coordinator_bind_address=bind
+        coordinator,
+        processes,
+        rank,
+        local_device_ids=devices,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=bind,
     )
 
 

@@ -61,7 +61,7 @@ class Task(Protocol):
         """Whether inputs of one shape may go through `compute` together, under ``vmap``."""
 
     def inputs(self, job: Job) -> list[Path]:
-        """Every file that the job reads. Nothing may replace one, and a change to one makes the output stale."""
+        """Every file that the job reads. None may be replaced, and a change makes the output stale."""
 
     def load(self, job: Job) -> Loaded:
         """Check the output, then read and check the input."""

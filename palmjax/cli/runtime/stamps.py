@@ -24,7 +24,7 @@ _OF_A_CLUSTER = {"coordinator", "processes", "rank", "bind", "launcher"}
 
 
 class Stamping(TyperCommand):
-    """A command that remembers its options for the stamps. Files count by their content, not by their path."""
+    """A command that remembers its options for the stamps. Files count by content, not by path."""
 
     def invoke(self, ctx: Any) -> Any:
         paths = {each.name for each in self.params if each.type.name == "path"}
@@ -45,7 +45,7 @@ class Stamp(NamedTuple):
 
 
 def origin_of(inputs: Sequence[Path]) -> str:
-    """A digest of all that an output depends on: the release, the running command's options, and ``inputs``."""
+    """A digest of all that an output depends on: the release, the command's options, and ``inputs``."""
     return _digest([_OPTIONS.get(), *map(_content, inputs)])
 
 

@@ -162,7 +162,7 @@ def references_in(folder: Path | None, outputs: Path) -> FindReference:
 
 
 def _read_reference(path: Path, shape: tuple[int, ...], look: Look) -> np.ndarray:
-    """On the scale of the input, whose ``look`` is given, even if only one of the two holds counts as floats."""
+    """On the scale of the input, with this ``look``, even if only one of the two holds counts as floats."""
     reference, own = read_finite_picture(path)
     if own.is_counts and look.is_counts and 1 in (own.white, look.white):
         reference = reference * np.float32(own.white / look.white)

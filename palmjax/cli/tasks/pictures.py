@@ -1,4 +1,4 @@
-"""Images on their way in and out of the commands: checking, scoring, and fitting them into integer samples."""
+"""Images on their way in and out of the commands: checking, scoring, and fitting them into integers."""
 
 import math
 import warnings
@@ -19,6 +19,7 @@ from palmjax.imaging.metrics import psnr, rmse, ssim
 
 _HALF_A_LEVEL = 0.5 / 255
 _FEW_LEVELS = 32
+_EIGHT_BITS = Look()
 _DEPTHS = {2**16 - 1: (8, 10, 12, 14), 2**31 - 1: (8, 10, 12, 14, 16), 2**32 - 1: (8, 10, 12, 14, 16)}
 
 
@@ -103,7 +104,7 @@ def save_image(
     bounds: tuple[Array, Array] | None = None,
     *,
     stretch: bool = False,
-    look: Look = Look(),
+    look: Look = _EIGHT_BITS,
 ) -> None:
     """Write an image. Where the format holds only [0, 1], fit the image into that, and say so.
 

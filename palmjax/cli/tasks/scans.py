@@ -43,7 +43,7 @@ class Prepared(NamedTuple):
 
 
 def _evident_units(angles: np.ndarray) -> str | None:
-    """No scan spans only 6°, or fourteen turns unless in golden steps; and radians are never round numbers."""
+    """No scan spans only 6°, or fourteen turns unless in golden steps. Radians are never round numbers."""
     if np.abs(angles).max() <= 2.001 * np.pi:
         return "radians"
     if np.allclose(angles, angles.round(1), rtol=0, atol=1e-4):

@@ -1,4 +1,4 @@
-"""From the cells of a text table or a sheet to an array: what is clear is read, and what is not is refused."""
+"""From the cells of a text table or a sheet to an array: what is clear is read, and the rest refused."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -13,7 +13,7 @@ from palmjax.files.errors import FileError
 from palmjax.files.limits import check_size
 
 STATEMENTS = ("header", "index", "values")
-"""What a user may say after a colon: that the first row names the columns, the first column the rows, or neither."""
+"""After a colon, these say that the first row holds names, that the first column does, or neither."""
 
 MISSING = re.compile(r"n/?a|null|none|missing|[-?.–—]+|#(?:n/a|[a-z/0]+[!?])", re.IGNORECASE)
 _INDEX_NAME = re.compile(
@@ -138,7 +138,7 @@ def _first_row_of_values(path: Path, head: list[Row], stated: set[str]) -> int:
 
 
 def _has_corner(row: Row, below: list[Row]) -> bool:
-    """Whether a row of numbers names the columns, as its first cell, above an index, is empty or names that."""
+    """Whether a row of numbers is a header, since its first cell is the empty or named top of an index."""
     corner, *names = row.cells[: row.width] or [""]
     labels = [each.cells[0] for each in below]
     if not (names and labels and all(labels) and _INDEX_NAME.fullmatch(corner)):
@@ -151,7 +151,7 @@ def _has_corner(row: Row, below: list[Row]) -> bool:
 
 
 def _names_an_index(head: list[Row], start: int, is_spaced: bool) -> bool:
-    """Whether the header gives the first column no name, as pandas and R do, or an index's; or it holds words."""
+    """Whether the first column holds words, or has an index's name, or none, as pandas and R write it."""
     width, labels = head[start].width, [row.cells[0] for row in head[start:]]
     if not start or width < 2 or not labels[0]:
         return False

@@ -51,7 +51,7 @@ def fingerprint(start: PyTree, validation: PyTree) -> Fingerprint:
 
 
 def agree(ours: Sequence[Sequence[float]], theirs: Sequence[Sequence[float]]) -> bool:
-    """Whether two lists of groups of numbers differ only by rounding, relative to the largest of each group."""
+    """Whether two lists of groups of numbers differ only by rounding, relative to each group's largest."""
     return len(ours) == len(theirs) and not any(
         np.abs(np.subtract(one, other)).max() > _ROUNDING * np.abs(one).max()
         for one, other in zip(ours, theirs, strict=True)
