@@ -49,7 +49,7 @@ class Case(NamedTuple):
         """The objective at ``x``, evaluated by CVXPY."""
         self.x.value = np.asarray(x).reshape(self.x.shape)
         with warnings.catch_warnings(action="ignore"):
-            value = float(self.problem.objective.value)
+            value = float(np.asarray(self.problem.objective.value))
         if np.isfinite(value) or not isinstance(self.options.get("fit"), pj.fits.Poisson):
             return value
         # Where the count is zero, its expectation may be negative within the tolerance.

@@ -68,7 +68,7 @@ class Weak(NamedTuple):
 def _prior(kind: str, dtype: type) -> tuple[Any, NDArray[Any], NDArray[Any]]:
     """Our prior, its analysis matrix, and the directions that it leaves free, as columns."""
     eye = np.eye(SIZE)
-    weights = (np.arange(SIZE) >= (4 if kind == "coarse band" else 3)).astype(dtype)
+    weights: np.ndarray = (np.arange(SIZE) >= (4 if kind == "coarse band" else 3)).astype(dtype)
     if kind.endswith("tv"):
         return pj.TV((0, None) if kind == "nonneg tv" else None), np.diff(eye, axis=0), np.ones((SIZE, 1))
     if kind == "second differences":

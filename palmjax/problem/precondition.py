@@ -125,7 +125,8 @@ def precondition(
         A.whitening(),
         A._is_balanced or scaled.rotation is not None or scaled.norm is not None,
     )
-    if is_free is not None and jnp.ndim(scaled.columns) == 0 and not A._is_balanced:
+    is_orthonormal = A.orthonormal_rows or A.orthonormal_columns
+    if is_free is not None and jnp.ndim(scaled.columns) == 0 and not is_orthonormal:
         scaled = scaled._replace(columns=_probed_column_scales(A, b.dtype, is_free), norm=None)
         A = A @ Diagonal(scaled.columns)
     if misfit.ignores_offset:  # the step would otherwise have to find the offset, which is slow

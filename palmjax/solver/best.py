@@ -20,7 +20,7 @@ class Candidate(NamedTuple):
     @classmethod
     def at_start(cls, problem: Problem, x: Array, residual: Blocks, tol: Array) -> "Candidate":
         """A start outside the prior's bounds ranks last."""
-        allowed = problem.misfit.prox(residual[0], jnp.finfo(tol.dtype).eps)
+        allowed = problem.misfit.prox(residual[0], float(jnp.finfo(tol.dtype).eps))
         violation = violation_of(problem, residual[0], allowed, tol)
         is_inside = not problem.prior.has_bounds or jnp.all(problem.prior.prox(x, 0.0) == x)
         return cls(x, jnp.where(is_inside, violation, jnp.inf), objective_of(problem, x, residual))

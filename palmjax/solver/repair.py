@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from palmjax.core.blocks import Blocks, norm, zeros_like
-from palmjax.core.least_squares import Descent, least_squares
+from palmjax.core.least_squares import Descent, LinearMap, least_squares
 from palmjax.iteration.problem import Problem
 
 _MOST_ROUNDS = 8
@@ -33,7 +33,7 @@ class _Round(NamedTuple):
     point: Repaired
     pull: Array
     """``Aᴴu``, but as it was when each entry was first held at zero, so that those stay held."""
-    count: Array
+    number: Array
     has_failed: Array
 
 
@@ -55,7 +55,8 @@ def _repair(problem: Problem, x: Array, u: Blocks, Au: Array, steps: Array, abso
         u, Au, _ = now.point
         pull = jnp.where(prior.free_part(now.pull, x, now.pull) != 0, now.pull, Au)
         held = partial(prior.free_part, x=x, pull=pull)
-        free, excess = held, held(Au)
+        free: LinearMap = held
+        excess = held(Au)
         if absorber is not None:
             # If A is blind to a constant, the entries of Aᴴu sum to zero, and under a bound all must vanish.
             free, excess = A.penalties[absorber].null_part, jnp.where(now.has_failed, Au, excess)
@@ -76,12 +77,12 @@ def _repair(problem: Problem, x: Array, u: Blocks, Au: Array, steps: Array, abso
             parts[1 + absorber] += absorbed * (1 / c)
             u, new = Blocks(*parts), new - D.adjoint(absorbed)
         has_failed = last.energy > (100 * rounding) ** 2
-        return _Round(Repaired(u, new, prior.free_part(new, x, new)), pull, now.count + 1, has_failed)
+        return _Round(Repaired(u, new, prior.free_part(new, x, new)), pull, now.number + 1, has_failed)
 
     def is_unfinished(now: _Round) -> Array:
-        is_hopeless = now.has_failed & ((now.count > 1) | (absorber is None))
-        return (now.count == 0) | (
-            (norm(now.point.excess) > 20 * rounding) & (now.count < _MOST_ROUNDS) & ~is_hopeless
+        is_hopeless = now.has_failed & ((now.number > 1) | (absorber is None))
+        return (now.number == 0) | (
+            (norm(now.point.excess) > 20 * rounding) & (now.number < _MOST_ROUNDS) & ~is_hopeless
         )
 
     if misfit.lags and misfit.knows("flat_part"):

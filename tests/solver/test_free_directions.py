@@ -8,6 +8,7 @@ import pytest
 import palmjax as pj
 from experiments import weakly_seen
 
+pytestmark = pytest.mark.usefixtures("x64")
 unconverged = pytest.mark.filterwarnings("ignore::palmjax.ConvergenceWarning")
 
 

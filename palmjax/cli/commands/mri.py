@@ -96,7 +96,7 @@ def mri(
         Literal["fov", "pixel", "radians"] | None,
         typer.Option(
             metavar="NAME",
-            help="Of the trajectory, a raw file's too: fov for cycles per field of view, pixel for ±0.5, radians for ±π. "
+            help="Of any trajectory: fov for cycles per field of view, pixel for ±0.5, radians for ±π. "
             "By default its reach tells them.",
         ),
     ] = None,

@@ -27,7 +27,7 @@ class Stamping(TyperCommand):
     """A command that remembers its options for the stamps. Files count by content, not by path."""
 
     def invoke(self, ctx: Any) -> Any:
-        paths = {each.name for each in self.params if each.type.name == "path"}
+        paths = {each.name for each in ctx.command.params if each.type.name == "path"}
         options = [
             (name, name in paths or value)
             for name, value in sorted(ctx.params.items())

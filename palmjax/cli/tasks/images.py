@@ -29,6 +29,7 @@ from palmjax.files.images import Look
 from palmjax.files.limits import dense_bytes
 from palmjax.files.names import files_of, stem_of
 from palmjax.imaging.reconstruct import Recovery, doubts, recover, recover_with
+from palmjax.ops.analysis import domain_dtype
 from palmjax.problem.measurements import Measurements
 from palmjax.unrolled.network import Unrolled
 
@@ -70,7 +71,7 @@ class Reconstruction:
             job.source, dense_bytes(m.shape, _WORKING_BYTES_PER_SAMPLE), "use a smaller or grey image"
         )
         shape = self.instrument.picture(m, np.broadcast_to(0, m.shape)).shape
-        check_image_output(job.output, self.inputs(job), shape, np.result_type(m.b, m.operator.dtype))
+        check_image_output(job.output, self.inputs(job), shape, domain_dtype(m.operator, m.b.dtype))
         truth = None if reference is None else _read_reference(reference, shape, look)
         solves = 3 if self.impulses else (1 if self.mu else 2) if m.scheme else 2 if self.mu else 7
         return Loaded(job, m, m.operator.shape[1], truth, solves, look)

@@ -18,6 +18,7 @@ from palmjax.files.images import read_numbers
 from palmjax.files.limits import check_size, dense_bytes
 from palmjax.files.names import split_name
 from palmjax.files.values import FileArray, dense, finite, is_sparse
+from palmjax.ops.analysis import domain_dtype
 from palmjax.ops.base import Operator
 from palmjax.priors.base import Prior
 
@@ -104,7 +105,7 @@ def check_solution_output(path: Path, inputs: list[Path], system: System) -> Non
         raise FileError(path, "a picture needs one right-hand side; use .npy")
     if _format(path) is PICTURE and len(system.shape) == 1:
         raise FileError(path, "a picture needs --shape HxW or HxWx3; or use .npy")
-    check_image_output(path, inputs, system.shape, np.result_type(system.A.dtype, system.b))
+    check_image_output(path, inputs, system.shape, domain_dtype(system.A, system.b.dtype))
 
 
 def write_x(path: Path, x: np.ndarray) -> None:

@@ -4,6 +4,7 @@ import io
 import logging
 import struct
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from palmjax.files.formats.raster import PixelSize, Raster, grey_if_neutral
 from palmjax.files.limits import check_size, dense_bytes
 
 # Naming the decoders keeps Pillow's dozens of others away from the file, and its pixel limit out of our way.
-_DECODERS = {
+_DECODERS: dict[bytes, Callable[[Path], Image.Image]] = {
     b"\x89P": PngImagePlugin.PngImageFile,
     b"\xff\xd8": JpegImagePlugin.JpegImageFile,
     b"BM": BmpImagePlugin.BmpImageFile,
@@ -70,6 +71,6 @@ def encode(samples: np.ndarray, suffix: str, pixel: PixelSize | None) -> bytes:
         chunk = struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
         return bytes(content[:_PNG_HEADER_END] + chunk + content[_PNG_HEADER_END:])
     encoded, dpi = io.BytesIO(), 25.4 * per_mm
-    resolution = {"dpi": tuple(dpi)} if 1 <= dpi.min() <= dpi.max() < 2**16 - 1 else {}
+    resolution: dict[str, Any] = {"dpi": tuple(dpi)} if 1 <= dpi.min() <= dpi.max() < 2**16 - 1 else {}
     Image.fromarray(samples).save(encoded, **_ENCODERS[suffix], **resolution)
     return encoded.getvalue()
