@@ -158,10 +158,9 @@ def in_cycles(points: Any, shape: ShapeLike | None, units: str | None) -> tuple[
         and (found := _readouts(points[0, 0, 0]))
         and not 0.04 < (step := np.median(found[1])) < 2.5
     ):
-        warnings.warn(
-            f"the trajectory is read in cycles per field of view, but its samples are {step:.3g} apart, "
-            "where 0.5 to 1 is usual; if it is in cycles per metre, multiply it by the field of view",
-            stacklevel=6,
+        raise ValueError(
+            f"the trajectory's samples are {step:.3g} apart, where 0.5 to 1 cycles per field of view is usual; "
+            "if it is in cycles per metre, multiply it by the field of view, or else give its units as fov"
         )
     grid = grid or _size_from_reach(points)
     if is_concrete(points):

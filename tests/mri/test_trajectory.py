@@ -65,7 +65,7 @@ def test_the_size_of_the_image():
     arms = along / 2 * np.exp(2j * np.pi * (5 * along + np.arange(7)[:, None] / 8))
     with pytest.warns(UserWarning, match="suggests 80 × 80"):
         read(np.ones(arms.shape), arms)
-    with pytest.warns(UserWarning, match="cycles per metre"):
+    with pytest.raises(ValueError, match="cycles per metre"):
         read(SAMPLES, POINTS / 0.1)
 
 

@@ -67,7 +67,7 @@ def test_nearly_balanced_patterns_take_about_as_many_steps_as_any(rng):
     plain, solution = (pj.solve(each, b, mu=0.1, prior=pj.TV()) for each in (A, balanced))
     # With the constant as it is seen by A, the same fit is reached by another x of the same variation.
     assert solution.converged
-    assert solution.objective == pytest.approx(plain.objective, rel=2e-4)
+    assert solution.objective == pytest.approx(float(plain.objective), rel=2e-4)
     assert solution.iterations <= 2 * plain.iterations
 
 
