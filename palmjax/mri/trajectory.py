@@ -159,7 +159,7 @@ def in_cycles(points: Any, shape: ShapeLike | None, units: str | None) -> tuple[
         and not 0.04 < (step := np.median(found[1])) < 2.5
     ):
         raise ValueError(
-            f"the trajectory's samples are {step:.3g} apart, where 0.5 to 1 cycles per field of view is usual; "
+            f"the trajectory's samples are {step:.3g} apart, not 0.5 to 1 cycles per field of view; "
             "if it is in cycles per metre, multiply it by the field of view, or else give its units as fov"
         )
     grid = grid or _size_from_reach(points)

@@ -84,6 +84,7 @@ def test_results_keep_their_inputs_depth_and_pixel_size(palmjax, photos):
     assert read_picture("out/a.tif")[1].pixel == read_picture("in/a.tif")[1].pixel != None  # noqa: E711
 
 
+@pytest.mark.filterwarnings("ignore:the reference uses only 12 bits")
 def test_a_reference_in_counts_is_scored_as_the_same_picture(palmjax, photos):
     np.save("truth.npy", photos.astype(float))
     scores = [
@@ -111,7 +112,7 @@ def test_a_result_is_added_to_its_problems_file(palmjax):
 def test_counts_give_the_same_slice_in_any_container(palmjax):
     disc = np.float32(np.hypot(*np.mgrid[-7.5:8, -7.5:8]) < 5) / 10
     angles = np.arange(0, 180, 15)
-    counts = np.uint16(3e4 * np.exp(-Radon((16, 16), np.deg2rad(angles), 16)(disc)))
+    counts = np.uint16(3e4 * np.exp(-(Radon((16, 16), np.deg2rad(angles), 16) @ disc)))
     np.save("angles.npy", angles)
     slices = []
     for scan, white, dtype in (

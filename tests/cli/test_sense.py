@@ -97,8 +97,8 @@ def test_a_second_run_keeps_what_is_there_unless_forced(palmjax, photo):
     palmjax("sense in -o out")
     first = Path("out/a.npz").read_bytes()
     photo("in/b.png")
-    result = palmjax("sense in -o out --seed 1 --json").json
+    result = palmjax("sense in -o out --json").json
     assert [row["status"] for row in result["files"]] == ["kept", "done"]
     assert Path("out/a.npz").read_bytes() == first
-    assert palmjax("sense in -o out --seed 1 --force --json").json["done"] == 2
+    assert palmjax("sense in -o out --force --json").json["done"] == 2
     assert (np.load("out/a.npz")["signs"] == np.load("out/b.npz")["signs"]).all()

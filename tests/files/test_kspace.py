@@ -28,7 +28,7 @@ def test_real_numbers_are_suspect(tmp_path):
     with pytest.raises(FileError, match="in pairs"):
         read_kspace(tmp_path / "pairs.npy")
     np.save(tmp_path / "image.npy", np.ones((6, 5)))
-    with pytest.warns(FileWarning, match="is it an image"):
+    with pytest.raises(FileError, match="as an image does"):
         read_kspace(tmp_path / "image.npy")
 
 

@@ -79,9 +79,10 @@ def test_killed_and_resumed_equals_unbroken(tmp_path, batched):
 
 def test_a_run_resumes_though_another_processor_rounds_its_data_otherwise(tmp_path):
     signals, checkpoint, steps = problem()[1], pj.Checkpoint(tmp_path / "run"), []
-    train(signals, steps=10, checkpoint=checkpoint)
-    train(signals * (1 + 2e-7), steps=12, checkpoint=checkpoint, progress=lambda step, _: steps.append(step))
-    assert steps == [11, 12]
+    with pytest.raises(KeyboardInterrupt):
+        train(signals, checkpoint=checkpoint, progress=kill_at(27))
+    train(signals * (1 + 2e-7), checkpoint=checkpoint, progress=lambda step, _: steps.append(step))
+    assert steps[0] == 21
 
 
 def test_the_checkpoint_of_another_run_is_refused(tmp_path):
@@ -94,7 +95,7 @@ def test_the_checkpoint_of_another_run_is_refused(tmp_path):
         ({"loss": lambda estimate, truth: abs(estimate - truth).mean()}, "loss"),
     ]:
         with pytest.raises(pj.files.FileError, match=f"another {cause}"):
-            train(signals, checkpoint=checkpoint, **change)
+            train(signals, steps=10, checkpoint=checkpoint, **change)
     with pytest.raises(pj.files.FileError, match="is a checkpoint, not a model"):
         pj.load(checkpoint.path)
 

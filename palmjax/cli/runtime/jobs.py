@@ -20,7 +20,7 @@ from palmjax.cli.runtime.stamps import Stamp, Stamps, origin_of
 from palmjax.cli.runtime.terminal import Advance, Terminal, columns, counted
 from palmjax.core.types import PyTree
 from palmjax.files.atomic import has_content
-from palmjax.files.errors import FileError, reading, system_cause
+from palmjax.files.errors import FileError, system_cause
 from palmjax.files.images import Look
 from palmjax.files.names import files_of, split_name, stem_of
 from palmjax.files.reports import check_report_output, write_report
@@ -178,8 +178,7 @@ class _FolderRun:
             with self._surviving(job):
                 if owner != job.source:
                     raise FileError(job.source, f"would have the same output as {owner.name}; rename it")
-                with reading(job.source, "an input"):
-                    self._origins[job] = origin_of(self._task.inputs(job))
+                self._origins[job] = origin_of(self._task.inputs(job))
                 stamp = None if self._force else self._stamp(job)
                 if stamp is not None and stamp.origin == self._origins[job]:
                     self._finish(job, "kept", stamp.row)

@@ -12,11 +12,12 @@ from contextlib import suppress
 from contextvars import ContextVar
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_type_hints
 
 from typer.core import TyperCommand
 
 from palmjax.cli.runtime.cache import cache_folder
+from palmjax.files.errors import reading
 
 _OPTIONS: ContextVar[str] = ContextVar("options", default="")
 _WITHOUT_EFFECT = {"source", "output", "format", "force", "report", "json", "quiet"}
@@ -27,7 +28,7 @@ class Stamping(TyperCommand):
     """A command that remembers its options for the stamps. Files count by content, not by path."""
 
     def invoke(self, ctx: Any) -> Any:
-        paths = {each.name for each in ctx.command.params if each.type.name == "path"}
+        paths = {name for name, kind in get_type_hints(self.callback).items() if kind in (Path, Path | None)}
         options = [
             (name, name in paths or value)
             for name, value in sorted(ctx.params.items())
@@ -75,11 +76,14 @@ def _content(source: Path) -> list[str | None]:
     """The name of the array that ``source`` picks, and the digests of its files."""
     from palmjax.files.names import files_of, split_name
 
-    files = [(file, file.stat()) for file in files_of(source)]
-    versions = [
-        (file, (each.st_ino, each.st_size, each.st_ctime_ns, each.st_mtime_ns)) for file, each in files
-    ]
-    return [split_name(source)[1], *(_file_digest(*each) for each in versions)]
+    content = [split_name(source)[1]]
+    for file in files_of(source):
+        with reading(file, "a file"):
+            found = file.stat()
+            content.append(
+                _file_digest(file, (found.st_ino, found.st_size, found.st_ctime_ns, found.st_mtime_ns))
+            )
+    return content
 
 
 @functools.lru_cache(16)

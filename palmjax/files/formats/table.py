@@ -89,7 +89,11 @@ def _number(cell: str) -> float | complex | None:
     """
     text = cell.lower().translate(str.maketrans("−,d_", "-.e?")).replace("+-", "-")
     with suppress(ValueError):
-        return complex(text.replace("i", "j")) if re.search(r"[\d.][ij]\)?$", text) else float(text)
+        return (
+            complex(re.sub("i(?!n)", "j", text))
+            if re.search(r"(\d\.?|inf|nan)[ij]\)?$", text)
+            else float(text)
+        )
     return None
 
 
