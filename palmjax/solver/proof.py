@@ -72,6 +72,7 @@ def prove(
         cost, violation = lax.cond(
             jnp.any(hidden != 0), lambda: _rounding(problem, units, e, hidden, tol), lambda: (cost, violation)
         )
+    cost += 2 * eps * norm(u) * norm(e.x) / e.x.size**0.5  # The rounding of Aᴴu meets x at random.
     size = jnp.abs(e.x).sum()
     if free is not None:
         # Rounding leaves eps·‖u‖ in Aᴴu. To remove that along a weak direction would change u by much more.
