@@ -28,6 +28,8 @@ class Stack(Pytree):
     data: Operator
     penalties: tuple[Penalty, ...]
     scales: tuple[Scalar, ...]
+    stride: Array | None = None
+    """How much further than otherwise a step goes along a constant; see `iteration.stride`."""
 
     def apply(self, x: Array) -> Blocks:
         return Blocks(self.data.apply(x), *self.apply_penalties(x))

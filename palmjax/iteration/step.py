@@ -17,6 +17,7 @@ from jax import Array
 from palmjax.core.blocks import Blocks
 from palmjax.core.types import Scalar
 from palmjax.iteration.problem import Problem
+from palmjax.iteration.stride import prox_in_metric
 
 
 class Iterate(NamedTuple):
@@ -43,7 +44,7 @@ def move(problem: Problem, iterate: Iterate, beta: Scalar, tau: Scalar) -> Move:
     r = fit.prox(y / beta - (Ax - b), 1 / beta)
 
     g = A.adjoint(Ax + r - b - y / beta)
-    x = prior.prox(x - tau * g, tau / beta)
+    x = prox_in_metric(prior, x, -tau * g, tau / beta, A.stride)
 
     return Move(r, g, x, A.apply(x))
 

@@ -185,4 +185,7 @@ def lift_free_directions(
     if can_lift:
         lift = Directions(A.out_shape, (len(basis),), gains, lifted).H @ directions
         problem = problem._replace(A=stack.replace(data=stack.data + lift))
+    elif absorber is not None and absorber.null_size == 1 and dtype == real:
+        stride = jnp.where(least_seen < _WEAK, _LIFTED / least_seen, 1)
+        problem = problem._replace(A=stack.replace(stride=stride))
     return problem, FreeDirections(directions, factors, least_seen, whitened_by, is_undetermined)

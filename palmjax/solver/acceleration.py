@@ -20,8 +20,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from palmjax.core.blocks import Blocks, dot, norm, safe_divide
-from palmjax.fits.misfit import Misfit
 from palmjax.iteration.problem import Problem
+from palmjax.iteration.stride import in_metric
 
 OPENING = 80
 """Steps."""
@@ -99,11 +99,12 @@ def follow_curvature(z: Carried, Tz: Carried, tau: Array, safe: Array) -> Array:
     return jnp.clip(jnp.minimum(1.3 * tau, allowed), safe / 2, 30 * safe)
 
 
-def primal_distance(misfit: Misfit, old: Carried, new: Carried, tau: Array) -> Array:
+def primal_distance(problem: Problem, old: Carried, new: Carried, tau: Array) -> Array:
     """``‖Δx‖``. A residual that lags is a primal variable too; left out, it would drive β ever higher."""
+    dx = norm(in_metric(new.x - old.x, problem.A.stride))
     if old.r is None or new.r is None:
-        return norm(new.x - old.x)
-    return jnp.hypot(norm(new.x - old.x), jnp.sqrt(tau) * misfit.lag_length(new.r - old.r))
+        return dx
+    return jnp.hypot(dx, jnp.sqrt(tau) * problem.misfit.lag_length(new.r - old.r))
 
 
 def rebalance(
@@ -111,7 +112,7 @@ def rebalance(
 ) -> Array:
     """Move ``β``, in logarithm, towards ``√τ‖Δy‖/‖Δx‖`` over the epoch. Rounding sets a floor on both."""
     noise = 10 * jnp.finfo(beta.dtype).eps
-    dx = primal_distance(problem.misfit, anchor, z, tau) + noise * norm(z.x)
+    dx = primal_distance(problem, anchor, z, tau) + noise * norm(z.x)
     dy = norm(z.y - anchor.y) + noise * norm(z.y)
     change = safe_divide(jnp.sqrt(tau) * dy, beta * dx, jnp.where(dy > 0, jnp.inf, 1))
     left = jnp.maximum(1 - iterations.astype(beta.dtype) / OPENING, 0)

@@ -16,6 +16,7 @@ from palmjax.core.blocks import Blocks, dot, norm, safe_divide
 from palmjax.core.types import PyTree, Scalar
 from palmjax.iteration.problem import Problem
 from palmjax.iteration.step import Iterate, Move
+from palmjax.iteration.stride import in_metric
 from palmjax.prox.terms import CLOSED_FORM, Term
 
 
@@ -55,8 +56,8 @@ def dual_point(problem: Problem, old: Iterate, moved: Move, beta: Array) -> Bloc
 def gather_evidence(problem: Problem, old: Iterate, moved: Move, beta: Array, tau: Array) -> Evidence:
     """What the move from ``old`` shows."""
     b, (r, g, x, Ax), u = problem.b, moved, dual_point(problem, old, moved, beta)
-    size = jnp.maximum(norm(x), norm(b[0]))
-    residual, dual_error = b - Ax, beta / tau * norm(x - old.x)
+    size = jnp.maximum(norm(in_metric(x, problem.A.stride)), norm(b[0]))
+    residual, dual_error = b - Ax, beta / tau * norm(in_metric(x - old.x, problem.A.stride))
     lag_error = beta * problem.misfit.lag_error(r[0], residual[0])
     return Evidence(x, residual, r, u, -beta * g, dual_error, lag_error, size)
 
@@ -129,7 +130,7 @@ def _gap(problem: Problem, e: Evidence, primal: Array) -> Array:
     gap = lax.cond(
         problem.has_gap(), lambda: duality_gap(problem, e, primal), lambda: _estimated_gap(problem, e, primal)
     )
-    return relative_gap(problem, e, gap, primal, jnp.abs(e.x).sum())
+    return relative_gap(problem, e, gap, primal, jnp.abs(in_metric(e.x, problem.A.stride)).sum())
 
 
 def _gap_without_closed_form(problem: Problem, e: Evidence, primal: Array) -> Array:

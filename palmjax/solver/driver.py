@@ -9,6 +9,7 @@ from palmjax.core.blocks import Blocks, dot, norm, safe_divide, select, zeros_li
 from palmjax.core.types import Flag
 from palmjax.iteration.problem import Problem
 from palmjax.iteration.step import Iterate, Move
+from palmjax.iteration.stride import in_metric
 from palmjax.problem.assembly import PENALTY_SHARE
 from palmjax.problem.units import Point, Units
 from palmjax.prox.terms import CLOSED_FORM
@@ -114,7 +115,7 @@ def _advance(problem: Problem, run: _State, settings: Settings, is_cold: Flag) -
     def size(primal: Array, y: Blocks) -> Array:
         return jnp.sqrt(beta / tau * primal**2 + dot(y, y) / beta)
 
-    residual = size(primal_distance(problem.misfit, z, Tz, tau), Tz.y - z.y)
+    residual = size(primal_distance(problem, z, Tz, tau), Tz.y - z.y)
     rounding = eps * size(norm(Tz.x), Tz.y)
     only_rounding = residual <= 30 * rounding
     # The multiplier's rounding error grows with β, and balancing would take it for a reason to raise β more.
@@ -122,7 +123,7 @@ def _advance(problem: Problem, run: _State, settings: Settings, is_cold: Flag) -
     is_noisy = (residual <= 300 * rounding) & (certificate.gap > 10 * certificate.violation)
     too_stiff = is_noisy & (only_rounding | (iterations - run.best_at > 300)) & (beta > 2)
     # An estimated norm may be too small. A step that shows it shortens τ.
-    dx, dAx = norm(new.x - old.x), norm(new.Ax - old.Ax)
+    dx, dAx = norm(in_metric(new.x - old.x, problem.A.stride)), norm(new.Ax - old.Ax)
     stretch = run.safe_tau * safe_divide(dAx, dx + 100 * eps * norm(new.x)) ** 2
 
     improved = certificate.error < 0.9 * run.best_error

@@ -8,6 +8,7 @@ from jax import Array, lax
 from palmjax.core.blocks import Blocks, dot, norm
 from palmjax.core.types import Flag
 from palmjax.iteration.problem import Problem
+from palmjax.iteration.stride import in_metric
 from palmjax.ops.analysis import white_noise
 from palmjax.problem.units import Units
 from palmjax.solver.certificate import (
@@ -68,12 +69,15 @@ def prove(
     gap = jnp.where((norm(excess) <= 200 * eps * norm(e.u)) & ~jnp.isnan(gap), gap, jnp.inf)
 
     cost, violation = jnp.zeros_like(gap), estimate.violation
-    if (hidden := units.hidden_part(e.x)) is not None:
+    hidden, short = units.hidden_part(e.x), in_metric(e.x, problem.A.stride)
+    if problem.A.stride is not None:  # The residual of a large constant is as rounded as a hidden one's.
+        hidden = jnp.where(problem.A.stride > 1, e.x - short, 0) + (0 if hidden is None else hidden)
+    if hidden is not None:
         cost, violation = lax.cond(
             jnp.any(hidden != 0), lambda: _rounding(problem, units, e, hidden, tol), lambda: (cost, violation)
         )
     cost += 2 * eps * norm(u) * norm(e.x) / e.x.size**0.5  # The rounding of Aᴴu meets x at random.
-    size = jnp.abs(e.x).sum()
+    size = jnp.abs(short).sum()
     if free is not None:
         # Rounding leaves eps·‖u‖ in Aᴴu. To remove that along a weak direction would change u by much more.
         cost += jnp.where(free.is_undetermined, jnp.inf, 4 * eps / free.least_seen * primal)

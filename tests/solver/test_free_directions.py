@@ -61,17 +61,18 @@ def test_a_constant_that_is_not_seen_at_all_does_no_harm(bounds, dtype):
     assert solution.objective == pytest.approx(6.9, rel=1e-4)
 
 
-def test_nearly_balanced_patterns_take_about_as_many_steps_as_any(rng):
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+def test_nearly_balanced_patterns_take_about_as_many_steps_as_any(rng, bounds):
     A, truth = rng.standard_normal((20, 30)), np.repeat([1.0, 3.0, 2.0], 10)
     balanced, b = A - 0.99 * A.mean(1, keepdims=True), A @ truth
-    plain, solution = (pj.solve(each, b, mu=0.1, prior=pj.TV()) for each in (A, balanced))
+    plain, solution = (pj.solve(each, b, mu=0.1, prior=pj.TV(bounds)) for each in (A, balanced))
     # With the constant as it is seen by A, the same fit is reached by another x of the same variation.
     assert solution.converged
     assert solution.objective == pytest.approx(float(plain.objective), rel=2e-4)
     assert solution.iterations <= 2 * plain.iterations
 
 
-@pytest.mark.parametrize("prior", sorted(set(weakly_seen.PRIORS) - {"nonneg tv"}))
+@pytest.mark.parametrize("prior", weakly_seen.PRIORS)
 def test_the_gap_bounds_the_error_whenever_the_solve_ends(prior):
     is_dense = weakly_seen.PRIORS.index(prior) % 2 == 0
     for decade in (1, 4, 8):

@@ -1,0 +1,39 @@
+"""Longer steps along a constant that ``A`` barely sees, where bounds rule out a change of variables.
+
+The step measures ``Δx`` in a metric in which a constant is ``stride`` times shorter. The prox in that metric
+is the usual one after a shift of all entries, and the shift solves one piecewise linear equation.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from palmjax.core.types import Scalar
+from palmjax.prox.terms import Term
+
+_MOST_STEPS = 30
+
+
+def in_metric(x: Array, stride: Array | None) -> Array:
+    """A vector whose length is that of ``x`` in the step's metric."""
+    return x if stride is None else x - x.mean() + x.mean() / stride
+
+
+def prox_in_metric(bounds: Term, x: Array, change: Array, t: Scalar, stride: Array | None) -> Array:
+    """The step from ``x`` whose gradient alone would make this ``change``."""
+    if stride is None:
+        return bounds.prox(x + change, t)
+    short = stride**-2
+
+    def newton(now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """For ``shift = (1 − short)·mean(Δx)``, arranged so that nothing large cancels."""
+        shift, _, steps = now
+        v = x + change + shift
+        clipped = bounds.prox(v, t) - v
+        is_held = jnp.abs(clipped) > 4 * jnp.finfo(x.dtype).eps * jnp.abs(v)
+        excess = short * shift - (1 - short) * jnp.mean(change + jnp.where(is_held, clipped, 0))
+        move = excess / (short + (1 - short) * is_held.mean(dtype=x.dtype))
+        return shift - move, jnp.abs(move) > 1e-4 * jnp.abs(shift), steps + 1
+
+    start = (jnp.zeros((), x.dtype), stride > 1, jnp.int32(0))
+    shift, _, _ = lax.while_loop(lambda now: now[1] & (now[2] < _MOST_STEPS), newton, start)
+    return bounds.prox(x + change + shift, t)
