@@ -37,14 +37,14 @@ class Move(NamedTuple):
     Ax: Blocks
 
 
-def move(problem: Problem, iterate: Iterate, beta: Scalar, tau: Scalar) -> Move:
+def move(problem: Problem, iterate: Iterate, beta: Scalar, tau: Scalar, stride: Array | None = None) -> Move:
     A, b, fit, prior = problem
     x, Ax, y = iterate
 
     r = fit.prox(y / beta - (Ax - b), 1 / beta)
 
     g = A.adjoint(Ax + r - b - y / beta)
-    x = prox_in_metric(prior, x, -tau * g, tau / beta, A.stride)
+    x = prox_in_metric(prior, x, -tau * g, tau / beta, stride)
 
     return Move(r, g, x, A.apply(x))
 

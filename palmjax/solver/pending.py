@@ -34,7 +34,7 @@ class Pending(NamedTuple):
 
     @classmethod
     def taken(cls, problem: Problem, z: Carried, beta: Array, tau: Array) -> "Pending":
-        moved = move(*unpack(problem, z), beta, tau)
+        moved = move(*unpack(problem, z), beta, tau, problem.A.stride)
         return cls(z, moved._replace(Ax=problem.A.forget(moved.Ax)), beta)
 
     def recalled(self, problem: Problem) -> Move:
