@@ -76,8 +76,11 @@ def test_nearly_balanced_patterns_take_about_as_many_steps_as_any(rng, bounds):
 def test_the_gap_bounds_the_error_whenever_the_solve_ends(prior):
     is_dense = weakly_seen.PRIORS.index(prior) % 2 == 0
     for decade in (1, 4, 8):
-        case = weakly_seen.draw("mu", prior, 10.0**-decade, np.float64, is_dense, decade)
-        optimum = case.optimum()
+        # Now and then CVXPY misses its own tolerance, so the first draw that it solves is taken.
+        draws = (
+            weakly_seen.draw("mu", prior, 10.0**-decade, np.float64, is_dense, decade + k) for k in range(5)
+        )
+        case, optimum = next((each, found) for each in draws if (found := each.optimum()) is not None)
         with pytest.warns(pj.ConvergenceWarning):
             early = pj.solve(case.A, case.b, max_iter=10, **case.options)
         solution = pj.solve(case.A, case.b, **case.options)
