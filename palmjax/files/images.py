@@ -53,7 +53,7 @@ def read_picture(path: StrPath) -> tuple[np.ndarray, Look]:
     with np.errstate(over="ignore"):
         image = as_image(path, stored.fractions()).astype(np.float32, copy=False)
     file = split_name(path)[0]
-    geometry = nifti.read_geometry(file) if file.name.lower().endswith((".nii", ".nii.gz")) else None
+    geometry = nifti.read_geometry(file) if format_of(file).module == "nifti" else None
     return image, Look(stored.white, stored.white > 1 or bool((image > 2).any()), stored.pixel, geometry)
 
 

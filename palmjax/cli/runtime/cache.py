@@ -7,14 +7,14 @@ import warnings
 from contextlib import suppress
 from pathlib import Path
 
-from platformdirs import user_cache_path
-
 
 def cache_folder(name: str, chosen: str | None = None) -> Path | None:
     """A folder in the user's cache, or the ``chosen`` one, provided that nobody else can write to it.
 
     Compiled programs are run and stamps are believed, so whoever can write them controls the result.
     """
+    from platformdirs import user_cache_path
+
     try:
         folder = Path(chosen or user_cache_path(name, appauthor=False, opinion=False))
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -16,7 +16,7 @@ import typer
 from palmjax.cli.runtime.batches import Batched, gather
 from palmjax.cli.runtime.failures import ExitCode, cause_for
 from palmjax.cli.runtime.forecast import Forecast
-from palmjax.cli.runtime.stamps import Stamp, Stamps, origin_of
+from palmjax.cli.runtime.stamps import Stamp, Stamps
 from palmjax.cli.runtime.terminal import Advance, Terminal, columns, counted
 from palmjax.core.types import PyTree
 from palmjax.files.atomic import has_content
@@ -64,7 +64,7 @@ class Task(Protocol):
         """Every file that the job reads. None may be replaced, and a change makes the output stale."""
 
     def load(self, job: Job) -> Loaded:
-        """Check the output, then read and check the input."""
+        """Read and check the input, and refuse an output that could not hold its result."""
 
     def compute(self, data: PyTree) -> PyTree:
         """The work itself."""
@@ -178,7 +178,7 @@ class _FolderRun:
             with self._surviving(job):
                 if owner != job.source:
                     raise FileError(job.source, f"would have the same output as {owner.name}; rename it")
-                self._origins[job] = origin_of(self._task.inputs(job))
+                self._origins[job] = self._stamps.origin(self._task.inputs(job))
                 stamp = None if self._force else self._stamp(job)
                 if stamp is not None and stamp.origin == self._origins[job]:
                     self._finish(job, "kept", stamp.row)

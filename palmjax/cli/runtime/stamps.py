@@ -10,7 +10,6 @@ import json
 from collections.abc import Sequence
 from contextlib import suppress
 from contextvars import ContextVar
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple, get_type_hints
 
@@ -18,6 +17,7 @@ from typer.core import TyperCommand
 
 from palmjax.cli.runtime.cache import cache_folder
 from palmjax.files.errors import reading
+from palmjax.files.names import files_of, split_name
 
 _OPTIONS: ContextVar[str] = ContextVar("options", default="")
 _WITHOUT_EFFECT = {"source", "output", "format", "force", "report", "json", "quiet"}
@@ -34,27 +34,28 @@ class Stamping(TyperCommand):
             for name, value in sorted(ctx.params.items())
             if name not in _WITHOUT_EFFECT | _OF_A_CLUSTER and value is not None
         ]
-        _OPTIONS.set(repr((version("palmjax"), ctx.info_name, options)))
+        _OPTIONS.set(repr((ctx.info_name, options)))
         return super().invoke(ctx)
 
 
 class Stamp(NamedTuple):
     origin: str
-    """See `origin_of`."""
+    """See `Stamps.origin`."""
     row: dict[str, Any]
     """What the report said of the output."""
-
-
-def origin_of(inputs: Sequence[Path]) -> str:
-    """A digest of all that an output depends on: the release, the command's options, and ``inputs``."""
-    return _digest([_OPTIONS.get(), *map(_content, inputs)])
 
 
 class Stamps:
     """The user's stamps, each under the name and the content of its output."""
 
     def __init__(self) -> None:
-        self._folder = cache_folder("palmjax-stamps")
+        from importlib.metadata import version  # Slow to import, and only a folder needs it.
+
+        self._folder, self._release = cache_folder("palmjax-stamps"), version("palmjax")
+
+    def origin(self, inputs: Sequence[Path]) -> str:
+        """A digest of all that an output depends on: the release, the command's options, and ``inputs``."""
+        return _digest([self._release, _OPTIONS.get(), *map(_content, inputs)])
 
     def find(self, output: Path) -> Stamp | None:
         """None for a file that palmjax did not make, or that has changed since."""
@@ -74,8 +75,6 @@ class Stamps:
 
 def _content(source: Path) -> list[str | None]:
     """The name of the array that ``source`` picks, and the digests of its files."""
-    from palmjax.files.names import files_of, split_name
-
     content = [split_name(source)[1]]
     for file in files_of(source):
         with reading(file, "a file"):

@@ -72,9 +72,8 @@ def _cartesian_layout(
 
 def load(request: Request, recipe: Recipe, terminal: Terminal) -> Loaded:
     """Read and check everything. The options take the place of what a raw file holds."""
-    own_units = (
-        request.units if request.trajectory is None else "fov"
-    )  # With another trajectory, any will do.
+    # With --trajectory, the file's own goes unused, and must not be refused for its units.
+    own_units = request.units if request.trajectory is None else "fov"
     raw = read_ismrmrd(request.source, own_units) if is_ismrmrd(request.source) else None
     kspace, convention = (
         read_kspace(request.source) if raw is None else (raw.kspace, Convention("ISMRMRD", raw.axes))

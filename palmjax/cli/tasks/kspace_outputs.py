@@ -22,6 +22,10 @@ from palmjax.mri.layout import Layout
 from palmjax.mri.scan import scatter_sets
 
 
+def _is_table(path: Path) -> bool:
+    return format_of(split_name(path)[0]).table
+
+
 def checked_names(
     output: Path, maps: Path | None, source: Path, others: list[Path | None]
 ) -> tuple[Path, Path | None]:
@@ -37,7 +41,8 @@ def checked_names(
     output, maps = checked(output), maps and checked(maps)
     if maps and (
         files_of(maps)[0].resolve() == files_of(output)[0].resolve()
-        or module_of(maps) in ("text", "mtx", "xlsx", "picture")
+        or _is_table(maps)
+        or module_of(maps) == "picture"
     ):
         raise UsageError(
             "--save-maps needs a file of its own that holds complex arrays, such as .npy or .cfl"
@@ -47,9 +52,7 @@ def checked_names(
 
 def check_fits(output: Path, scan: Loaded, sets: int) -> None:
     """Refuse, before the solve, what `write_images` would refuse or lose."""
-    if format_of(split_name(output)[0]).table and (
-        scan.layout.images * sets > 1 or len(scan.layout.grid) > 2
-    ):
+    if _is_table(output) and (scan.layout.images * sets > 1 or len(scan.layout.grid) > 2):
         raise UsageError(f"{output} can hold only one slice; use .npy, .mat, .h5 or .cfl")
     if module_of(output) == "nifti":
         _geometry(scan)
@@ -81,7 +84,7 @@ def _write_sets(output: Path, gathered: np.ndarray, layout: Layout, scan: Loaded
         for one in np.moveaxis(gathered, 3, 0)
     ]
     if len(each) == 1:
-        write_array(output, each[0].squeeze() if module_of(output) in ("text", "mtx") else each[0])
+        write_array(output, each[0].squeeze() if _is_table(output) else each[0])
     elif module_of(output) == "cfl":
         write_array(
             output,
