@@ -156,43 +156,63 @@ def _readouts(acquisitions: Sequence[Any], encodings: Sequence[Any], slices: lis
     return readouts
 
 
-def _by_purpose(path: Path, encodings: Sequence[Any], acquisitions: Sequence[Any]) -> tuple[list[Any], ...]:
+def _choose_encoding(path: Path, acquisitions: Sequence[Any], chosen: int | None) -> tuple[int, list[Any]]:
+    """The encoding to reconstruct, and the acquisitions without those of other encodings' images."""
+    imaged = {
+        one.encoding_space_ref
+        for one in acquisitions
+        if not _flagged(one, "NOISE_MEASUREMENT", *_NOT_IMAGING)
+        and not (one.encoding_space_ref and _flagged(one, "PARALLEL_CALIBRATION", _FOR_BOTH))
+    } or {0}
+    if chosen is None and len(imaged) == 1:
+        chosen = min(imaged)
+    if chosen is None or chosen not in imaged:
+        found = f"encoding{'s' * (len(imaged) > 1)} {', '.join(map(str, sorted(imaged)))}"
+        raise FileError(path, f"holds images in {found}; choose one with --encoding")
+    others = imaged - {chosen}
+    return chosen, [
+        one
+        for one in acquisitions
+        if one.encoding_space_ref not in others or _flagged(one, "NOISE_MEASUREMENT")
+    ]
+
+
+def _by_purpose(
+    path: Path, encodings: Sequence[Any], acquisitions: Sequence[Any], chosen: int
+) -> tuple[list[Any], ...]:
     """The acquisitions of the image, of a separate scan for the coil maps, and of noise."""
-    mode = encodings[0].parallelImaging and encodings[0].parallelImaging.calibrationMode
+    mode = encodings[chosen].parallelImaging and encodings[chosen].parallelImaging.calibrationMode
     # A separate calibration scan has its own contrast, so it may serve the maps but not the image.
     is_separate = bool(mode) and mode.value in ("separate", "external")
     noise = [one for one in acquisitions if _flagged(one, "NOISE_MEASUREMENT")]
     scans = [one for one in acquisitions if not _flagged(one, "NOISE_MEASUREMENT", *_NOT_IMAGING)]
 
     def is_apart(one: Any) -> bool:
-        if one.encoding_space_ref:
-            return _flagged(one, "PARALLEL_CALIBRATION", _FOR_BOTH)
-        return is_separate and _flagged(one, "PARALLEL_CALIBRATION") and not _flagged(one, _FOR_BOTH)
+        is_only_for_maps = _flagged(one, "PARALLEL_CALIBRATION") and not _flagged(one, _FOR_BOTH)
+        return one.encoding_space_ref != chosen or (is_separate and is_only_for_maps)
 
-    imaging = [one for one in scans if not (one.encoding_space_ref or is_apart(one))]
+    imaging = [one for one in scans if not is_apart(one)]
     calibration = [one for one in scans if is_apart(one)]
-    if len(imaging) + len(calibration) < len(scans):
-        warn(path, "holds several encodings; only the first is reconstructed")
     if not imaging:
         raise FileError(path, "holds no imaging readouts" + ", only noise" * bool(noise))
     if len(coils := {len(one.data) for one in imaging + calibration}) > 1:
         raise FileError(path, f"its readouts differ in their number of coils: {sorted(coils)}")
     own, *others = (
         _space(encodings[index].encodedSpace).millimetres
-        for index in (0, *{one.encoding_space_ref for one in calibration})
+        for index in (chosen, *{one.encoding_space_ref for one in calibration})
     )
     if not all(np.allclose(other[1:], own[1:], rtol=0.01) for other in others):
         warn(path, "its calibration scan has another field of view, so it cannot give the coil maps")
         calibration = []
-    if any(not one.encoding_space_ref for one in calibration):
+    if any(one.encoding_space_ref == chosen for one in calibration):
         calibration += [one for one in imaging if _flagged(one, _FOR_BOTH)]
     slices = {one.idx.slice for one in imaging}
     calibration = [one for one in calibration if one.idx.slice in slices]
     return imaging, calibration, [one for one in noise if len(one.data) in coils]
 
 
-def _check_supported(path: Path, header: Any) -> None:
-    encoding = header.encoding[0]
+def _check_supported(path: Path, header: Any, chosen: int) -> None:
+    encoding = header.encoding[chosen]
     described = encoding.trajectoryDescription and encoding.trajectoryDescription.identifier
     if encoding.trajectory.value == "epi" or re.search(r"EPI|(?<![a-zA-Z])epi", described or ""):
         cause = "whose ghosts and ramp sampling palmjax does not correct"
@@ -206,10 +226,13 @@ def _check_supported(path: Path, header: Any) -> None:
 
 
 def _assemble(
-    path: Path, encodings: Sequence[Any], acquisitions: Sequence[Any], units: str | None
+    path: Path, header: Any, acquisitions: Sequence[Any], units: str | None, chosen: int | None
 ) -> RawScan:
-    *scans, noise = _by_purpose(path, encodings, acquisitions)
-    encoding, placement = encodings[0], Placement.of(scans[0])
+    chosen, acquisitions = _choose_encoding(path, acquisitions, chosen)
+    _check_supported(path, header, chosen)
+    encodings = header.encoding
+    *scans, noise = _by_purpose(path, encodings, acquisitions, chosen)
+    encoding, placement = encodings[chosen], Placement.of(scans[0])
     imaging, apart = (each and _readouts(each, encodings, placement.order) for each in scans)
     encoded, image, calibration, points = (
         _space(encoding.encodedSpace),
@@ -254,12 +277,14 @@ def _assemble(
     )
 
 
-def read_ismrmrd(path: StrPath, units: str | None = None) -> RawScan:
-    """Read the first encoding of a file for which `is_ismrmrd` holds. ``units`` are its trajectory's."""
+def read_ismrmrd(path: StrPath, units: str | None = None, encoding: int | None = None) -> RawScan:
+    """Read a file for which `is_ismrmrd` holds.
+
+    ``units`` are its trajectory's. ``encoding`` counts from 0, and is needed if several hold images.
+    """
     file = split_name(path)[0]
     ismrmrd = optional_library("ismrmrd", file)
     with reading(file, "an ISMRMRD file"), ismrmrd.File(str(file), "r") as content:
         check_size(file, file.stat().st_size)
         dataset = content[_group(path)]
-        _check_supported(file, header := dataset.header)
-        return _assemble(file, header.encoding, dataset.acquisitions[:], units)
+        return _assemble(file, dataset.header, dataset.acquisitions[:], units, encoding)

@@ -187,6 +187,21 @@ def test_calibration_lines_count_in_any_encoding_and_under_either_flag(palmjax, 
     assert relative_error(abs(np.load("x.npy")), IMAGE) < 0.05
 
 
+def test_images_in_several_encodings_need_a_choice(palmjax):
+    first, second = ([readout(gain * KSPACE[:, y], y) for y in range(24)] for gain in (1, 3))
+    for one in second:
+        one.encoding_space_ref = 1
+    write(first + second, encodings=2)
+    for option in ("", "--encoding 2"):
+        assert "encodings 0, 1; choose one with --encoding" in palmjax(f"mri raw.h5 -o x.npy {option}").error
+    for index, gain in enumerate((1, 3)):
+        assert palmjax(f"mri raw.h5 -o x.npy --encoding {index}").status == 0
+        assert relative_error(abs(np.load("x.npy")), gain * IMAGE) < 0.02
+    assert "is for ISMRMRD files" in palmjax("mri x.npy -o y.npy --encoding 0").error
+    write(second, encodings=2)
+    assert relative_error(read_ismrmrd("raw.h5").kspace, 3 * KSPACE) < 1e-6
+
+
 def test_a_normalised_trajectory_spans_the_encoded_space_and_other_units_must_be_named(palmjax):
     def save(unit):
         lines = [

@@ -100,6 +100,10 @@ def mri(
             "By default its reach tells them.",
         ),
     ] = None,
+    encoding: Annotated[
+        int | None,
+        typer.Option(min=0, metavar="N", help="Of an ISMRMRD file with images in several: which, from 0."),
+    ] = None,
     maps: Annotated[Path | None, _file("Coil maps. By default they are estimated by ESPIRiT.")] = None,
     save_maps: Annotated[Path | None, _file("Also write the coil maps.")] = None,
     sets: Annotated[
@@ -174,7 +178,7 @@ def mri(
             recipe = Recipe.checked(prior, mu or "auto", nonneg, net, tol, max_iter, given, coils, sets)
         except ValueError as error:
             raise UsageError(str(error)) from None
-        request = kspace.Request(source, maps, mask, trajectory, axes, sizes, units, not uncentred)
+        request = kspace.Request(source, maps, mask, trajectory, axes, sizes, units, not uncentred, encoding)
         scan = kspace.load(request, recipe, terminal)
         if noise is None and scan.raw is not None and scan.raw.noise is not None:
             recipe = recipe._replace(noise=scan.raw.noise)

@@ -33,6 +33,7 @@ class Request(NamedTuple):
     shape: tuple[int, ...] | None
     units: str | None
     centred: bool
+    encoding: int | None
 
 
 class Loaded(NamedTuple):
@@ -74,7 +75,9 @@ def load(request: Request, recipe: Recipe, terminal: Terminal) -> Loaded:
     """Read and check everything. The options take the place of what a raw file holds."""
     # With --trajectory, the file's own goes unused, and must not be refused for its units.
     own_units = request.units if request.trajectory is None else "fov"
-    raw = read_ismrmrd(request.source, own_units) if is_ismrmrd(request.source) else None
+    raw = read_ismrmrd(request.source, own_units, request.encoding) if is_ismrmrd(request.source) else None
+    if raw is None and request.encoding is not None:
+        raise UsageError(f"--encoding is for ISMRMRD files, and {request.source} is none")
     kspace, convention = (
         read_kspace(request.source) if raw is None else (raw.kspace, Convention("ISMRMRD", raw.axes))
     )
