@@ -99,6 +99,25 @@ def test_deblur_in_colour_with_an_unknown_border(palmjax, rng):
     assert "--photons" in palmjax("deblur blurred.png --psf kernel.csv -o out.png --noise poisson").error
 
 
+@pytest.mark.parametrize("taps", [5, 11], ids=["narrow", "wide"])
+def test_a_colour_kernel_blurs_each_channel_by_its_own(palmjax, taps):
+    scene, edge = photograph("astronaut", 48, colour=True), taps // 2
+    kernel = np.dstack([np.tril(np.ones((taps, taps))), 3 * np.eye(taps), np.triu(np.ones((taps, taps)))])
+    blurred = scipy.signal.fftconvolve(scene, kernel / kernel.sum((0, 1)), "valid", axes=(0, 1))
+    np.save("blurred.npy", blurred)
+    np.save("grey.npy", blurred.mean(2))
+    np.save("kernel.npy", kernel)
+    outcome = palmjax("deblur blurred.npy --psf kernel.npy -o out.npy")
+    assert outcome.status == 0, outcome.err
+    sharp = scene[edge:-edge, edge:-edge]
+    assert pj.psnr(np.load("out.npy"), sharp) > pj.psnr(blurred, sharp) + 10
+    assert "give the kernel in grey" in palmjax("deblur grey.npy --psf kernel.npy -o out.npy").error
+    np.save("red.npy", blurred[..., 0])
+    np.save("tinted.npy", kernel[..., :1] * [0, 1, 0.5])
+    assert palmjax("deblur red.npy --psf tinted.npy -o out.npy").status == 0
+    assert pj.psnr(np.load("out.npy"), sharp[..., 0]) > pj.psnr(blurred[..., 0], sharp[..., 0]) + 10
+
+
 def test_photon_counts_from_matlab_patterns(palmjax, rng):
     image = transform.resize(np.kron([[2, 9], [6, 1]], np.ones((6, 6))), (12, 16), order=0) * 30
     patterns = rng.random((120, image.size)) < 0.5

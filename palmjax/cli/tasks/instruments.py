@@ -30,12 +30,14 @@ from palmjax.fits.squares import Squares
 from palmjax.ops.algebra.foreign import as_operator
 from palmjax.ops.algebra.matrix import Matrix
 from palmjax.ops.algebra.pointwise import Transpose
+from palmjax.ops.algebra.stacks import Channels
 from palmjax.ops.algebra.unitary import Reshape
 from palmjax.ops.base import Columns, Operator
 from palmjax.ops.physics.convolution import Convolution
 from palmjax.problem.measurements import Measurements
 
 _LENSLESS_PIXELS = 40_000  # a picture whose kernel is about as large is binned down to this many
+_TINT = 0.01  # of its peak: so much the colours of one kernel may differ, from rounding to 8 bits
 
 
 class Instrument(abc.ABC):
@@ -139,31 +141,42 @@ class Patterns(Instrument):
         return Measurements(A, counts, bounds=(0, None), fit=self._fit), Look()
 
 
+def _read_kernel(path: Path) -> np.ndarray:
+    """One kernel, also from a picture that only tints it; or one for each colour."""
+    kernel = np.atleast_3d(read_finite_image(path))
+    lit = kernel[..., kernel.any((0, 1))]
+    if not lit.size or not np.all(lit.sum((0, 1)) > 0):
+        raise FileError(path, "is no point spread function: its values do not add up to more than zero")
+    shapes = lit / lit.sum((0, 1))
+    if np.ptp(shapes, axis=2).max() <= _TINT * shapes.max():
+        return lit.mean(2)
+    if lit.shape != kernel.shape:
+        raise FileError(path, "differs between two colours and is black in the third; save it in grey")
+    return kernel
+
+
 class Blur(Instrument):
     """A camera with a known point spread function. The scene is wider than the picture by that function."""
 
     def __init__(self, path: Path, noise: str | None, photons: float | None, binning: int | None) -> None:
         self.files, self._noise, self._photons, self._binning = [path], noise, photons, binning
-        kernel = read_finite_image(path)
-        if kernel.ndim == 3 and np.ptp(kernel, axis=2).any():
-            warn(path, "is in colour; the mean of its channels serves for all")
-        self._kernel = kernel.mean(2) if kernel.ndim == 3 else kernel
-        if not self._kernel.sum() > 0:
-            raise FileError(path, "is no point spread function: its values do not add up to more than zero")
+        self._kernel = _read_kernel(path)
 
     def _factor(self, path: Path, picture: np.ndarray) -> int:
-        pixels = math.prod(picture.shape[:2])
-        if self._binning is not None or 4 * self._kernel.size < pixels or pixels <= 4 * _LENSLESS_PIXELS:
+        pixels, taps = math.prod(picture.shape[:2]), math.prod(self._kernel.shape[:2])
+        if self._binning is not None or 4 * taps < pixels or pixels <= 4 * _LENSLESS_PIXELS:
             return self._binning or 1
         factor = 2 ** math.ceil(math.log2(pixels / _LENSLESS_PIXELS) / 2)
         warn(path, f"is binned by {factor}, as so wide a blur would take hours at full size; --bin sets that")
         return factor
 
     def read(self, path: Path) -> tuple[Measurements, Look]:
-        (picture, look), (rows, columns) = read_finite_picture(path), self._kernel.shape
+        (picture, look), (rows, columns) = read_finite_picture(path), self._kernel.shape[:2]
         if rows > picture.shape[0] or columns > picture.shape[1]:
             sizes = f"{rows} × {columns}, is larger than the picture, {picture.shape[0]} × {picture.shape[1]}"
             raise FileError(path, f"the kernel, {sizes}; are the two exchanged?")
+        if self._kernel.ndim > picture.ndim:
+            raise FileError(path, "is grey, but the kernel differs between colours; give the kernel in grey")
         factor = self._factor(path, picture)
         picture, kernel = binned(picture, factor), binned(self._kernel, factor)
         if self._noise == "poisson" and self._photons is None and picture.max() <= 1:
@@ -171,11 +184,13 @@ class Blur(Instrument):
                 path, "is read on a scale from 0 to 1; for --noise poisson, give the --photons of white"
             )
         gain = (self._photons or 1) * factor**2 if self._noise == "poisson" else 1
-        scene = (
-            *(size + taps - 1 for size, taps in zip(picture.shape, kernel.shape, strict=False)),
-            *picture.shape[2:],
+        kernel = gain * kernel / kernel.sum((0, 1))
+        scene = tuple(size + taps - 1 for size, taps in zip(picture.shape[:2], kernel.shape[:2], strict=True))
+        A = (
+            Convolution(kernel, scene + picture.shape[2:], "valid")
+            if kernel.ndim == 2
+            else Channels([Convolution(each, scene, "valid") for each in np.moveaxis(kernel, 2, 0)])
         )
-        A = Convolution(gain * kernel / kernel.sum(), scene, "valid")
         is_light = picture.min() >= -0.5 * picture.max()  # and not a signed quantity
         m = Measurements(A, gain * picture, bounds=(0 if is_light else None, None), fit=_fit(self._noise))
         return m, look.binned(factor)
