@@ -23,14 +23,14 @@ def short_axis(shape: Shape) -> int | None:
     return shape.index(sizes[0]) if len(sizes) == 3 and sizes[0] < min(sizes[1], _MOST_COILS + 1) else None
 
 
-def behaves_as_coils(kspace: np.ndarray, axis: int, *, centred: bool) -> bool:
+def behaves_as_coils(kspace: np.ndarray, axis: int, *, centred: bool | None) -> bool:
     """Whether the planes along ``axis`` are sampled alike, and show one object, each smoothly shaded.
 
     Slices fail, since their anatomy differs, and a volume does, since its middle plane holds most energy.
     """
     planes = np.moveaxis(kspace, axis, 0)
     planes = planes.reshape(len(planes), *(n for n in planes.shape[1:] if n > 1))
-    planes = planes if centred else np.fft.fftshift(planes, (1, 2))
+    planes = np.fft.fftshift(planes, (1, 2)) if centred is False else planes
     sampled = planes != 0
     mask = sampled.any(0)
     region = planes[:, *calibration_block(mask, planes)]
@@ -42,7 +42,7 @@ def behaves_as_coils(kspace: np.ndarray, axis: int, *, centred: bool) -> bool:
     region = region * taper(region)[None]
     images = np.abs(down @ (region / np.abs(region).max()) @ across.T).reshape(len(planes), -1).T
     energy = np.sum(images**2, 0)
-    if energy[len(planes) // 2 if centred else 0] > 0.5 * energy.sum() > 0 and len(planes) > 3:
+    if energy[0 if centred is False else len(planes) // 2] > 0.5 * energy.sum() > 0 and len(planes) > 3:
         return False
 
     def unexplained(degree: int) -> float:
@@ -56,7 +56,9 @@ def behaves_as_coils(kspace: np.ndarray, axis: int, *, centred: bool) -> bool:
     )
 
 
-def infer_axes(kspace: Any, *, has_coils: bool, centred: bool, option: str = "axes=") -> tuple[str, str]:
+def infer_axes(
+    kspace: Any, *, has_coils: bool, centred: bool | None, option: str = "axes="
+) -> tuple[str, str]:
     """The letters of the axes, and the reason for them.
 
     Args:
@@ -116,18 +118,26 @@ def _is_spokes(energy: np.ndarray) -> bool:
     return flat and any(len(p) >= 16 and p[-len(p) // 8 :].sum() > 0.8 * p.sum() for p in profiles)
 
 
-def warn_if_misread(kspace: np.ndarray, *, centred: bool) -> None:
-    """Warn if a gathered stack does not look like Cartesian k-space with its origin in the middle."""
+def check_cartesian(kspace: np.ndarray, *, centred: bool | None) -> None:
+    """Refuse a gathered stack that does not look like Cartesian k-space with its origin in the middle.
+
+    A caller who has said where the origin is, by ``centred``, is believed and only warned.
+    """
     size = np.abs(kspace).sum((0, 1, 2, 3), float)
     middle = block(size.shape, tuple(max(n // 8, 1) for n in size.shape))
+    corners = np.fft.fftshift(size)[middle]
     if _is_spokes(size**2):
         message = (
             "every line of k-space is about as strong as the next, as with spokes or spiral arms, so it does "
             "not look Cartesian; if it is not, give its trajectory with trajectory= or --trajectory"
         )
-    elif np.fft.fftshift(size)[middle].sum() > 3 * size[middle].sum():
-        where, cure = ("corners", "centred=False or --uncentred") if centred else ("middle", "the default")
+    elif corners.max() == size.max() and corners.sum() > 3 * size[middle].sum():
+        where, cure = (
+            ("middle", "the default") if centred is False else ("corners", "centred=False or --uncentred")
+        )
         message = f"k-space is strongest in its {where}; if its origin is there, use {cure}"
     else:
         return
+    if centred is None:
+        raise ValueError(f"{message}. If it is a centred grid all the same, say centred=True or --centred")
     warnings.warn(message, stacklevel=5)

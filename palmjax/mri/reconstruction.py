@@ -22,7 +22,7 @@ def reconstruct(
     *,
     axes: str | None = None,
     mask: Numbers | None = None,
-    centred: bool = True,
+    centred: bool | None = None,
     trajectory: Numbers | None = None,
     shape: ShapeLike | None = None,
     units: str | None = None,
@@ -52,6 +52,7 @@ def reconstruct(
         mask: True for the samples to use, in the shape of one image's or broadcast against ``kspace``.
             By default those that are not zero in every coil.
         centred: Whether the origins of the image and of k-space are at index ``size // 2``, or else at 0.
+            By default they are, and k-space that looks otherwise is refused.
         trajectory: The place of each sample, in the shape of ``kspace`` without its coils: as ``kx + i·ky``,
             or with a first or last axis of coordinates, in the order of the image's axes.
         shape: The size of the image for a trajectory. By default the trajectory tells it.
@@ -106,7 +107,7 @@ def coil_maps(
     *,
     axes: str | None = None,
     mask: Numbers | None = None,
-    centred: bool = True,
+    centred: bool | None = None,
     trajectory: Numbers | None = None,
     shape: ShapeLike | None = None,
     units: str | None = None,

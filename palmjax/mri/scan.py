@@ -12,7 +12,7 @@ from palmjax.core.checks import array_namespace, as_array, as_finite, check_broa
 from palmjax.core.dtypes import complex_dtype, real_dtype
 from palmjax.core.pytree import Pytree, static
 from palmjax.core.types import PyTree, Shape, ShapeLike
-from palmjax.mri.evidence import infer_axes, warn_if_misread
+from palmjax.mri.evidence import check_cartesian, infer_axes
 from palmjax.mri.layout import Layout
 from palmjax.mri.trajectory import in_cycles, infer_sample_axes, line_up, mismatch
 from palmjax.ops.physics.coils import centre, radius
@@ -99,7 +99,9 @@ def with_given_maps(stack: Scan, layout: Layout, maps: Any, sets: int | None) ->
     return stack.replace(maps=xp.broadcast_to(maps, stack.kspace.shape[:2] + maps.shape[2:]))
 
 
-def read_layout(kspace: Any, axes: str | None, trajectory: Any, *, has_coils: bool, centred: bool) -> Layout:
+def read_layout(
+    kspace: Any, axes: str | None, trajectory: Any, *, has_coils: bool, centred: bool | None
+) -> Layout:
     """The layout that ``axes`` states, or else that the data shows."""
     if axes is None and trajectory is None:
         axes, _ = infer_axes(kspace, has_coils=has_coils, centred=centred)
@@ -113,7 +115,7 @@ def as_scan(
     layout: Layout,
     *,
     mask: Any = None,
-    centred: bool = True,
+    centred: bool | None = None,
     trajectory: Any = None,
     shape: ShapeLike | None = None,
     units: str | None = None,
@@ -121,7 +123,7 @@ def as_scan(
     """The stack of slices that the arguments describe, and the layout of its coil images."""
     if trajectory is None and (shape is not None or units is not None):
         raise ValueError("shape and units describe a trajectory; Cartesian k-space has its image's shape")
-    if trajectory is not None and not centred:
+    if trajectory is not None and centred is False:
         raise ValueError(
             "a trajectory says where the centre of k-space is, so its samples cannot be uncentred"
         )
@@ -133,7 +135,7 @@ def as_scan(
         kspace = array_namespace(kspace, mask).where(mask[:, :, :, None], kspace, 0)
     if is_concrete(kspace) and not kspace.any():
         raise ValueError("kspace holds only zeros, so nothing was sampled")
-    if not centred:
+    if centred is False:
         kspace = on_host(centre(kspace.reshape(-1, *layout.grid)), "kspace").reshape(kspace.shape)
         mask = array_namespace(mask).fft.fftshift(mask, tuple(range(3, mask.ndim)))
     points = None
@@ -143,7 +145,7 @@ def as_scan(
         kspace, mask = kspace.reshape(*kspace.shape[:4], -1), mask.reshape(points.shape[:4])
         layout = layout.on_grid(grid)
     elif is_concrete(kspace):
-        warn_if_misread(kspace, centred=centred)
+        check_cartesian(kspace, centred=centred)
     return Scan(kspace, mask, None, points, layout.grid), layout
 
 

@@ -51,10 +51,22 @@ def test_fastmri_slices_make_a_montage(palmjax):
     assert "only one slice" in palmjax("mri k.h5 -o x.csv").error
 
 
-def test_a_convention_that_the_data_belies_is_noted(palmjax):
+def test_a_convention_that_the_data_belies_is_refused(palmjax):
     write_array("k.h5:kspace", scan(MAPS * IMAGE, 1, 1e-7))
-    assert "if so, give --axes cyx" in palmjax("mri k.h5 -o x.npy").err
-    assert np.load("x.npy").shape == MAPS.shape
+    assert "give --axes cyx for coils, or else --axes syx" in palmjax("mri k.h5 -o x.npy").error
+    assert palmjax("mri k.h5 -o x.npy --axes syx").status == 0
+    assert relative_error(np.load("x.npy"), MAPS * IMAGE) < 0.05
+
+
+def test_kspace_that_looks_uncentred_needs_its_origin(palmjax):
+    kspace = np.fft.fft2(IMAGE + 1e-7 * np.eye(*SHAPE), norm="ortho")
+    np.save("k.npy", kspace)
+    assert "--uncentred" in palmjax("mri k.npy -o x.npy").error
+    assert not Path("x.npy").exists()
+    assert palmjax("mri k.npy -o x.npy --uncentred").status == 0
+    assert relative_error(np.load("x.npy"), IMAGE) < 0.01
+    assert palmjax("mri k.npy -o x.npy --centred").status == 0
+    assert relative_error(fft(np.load("x.npy")), kspace) < 1e-5
 
 
 def test_a_saved_network(palmjax):

@@ -142,8 +142,16 @@ def test_a_network_runs_in_place_of_the_solver():
 def test_warnings():
     with pytest.warns(pj.ConvergenceWarning, match="raise max_iter"):
         pj.mri.reconstruct(KSPACE, MAPS, tol=1e-12)
+
+
+def test_kspace_that_looks_uncentred_is_refused_until_its_origin_is_given():
+    image = IMAGE + 0.01 * np.eye(*SHAPE)
+    kspace = np.fft.fft2(image, norm="ortho")
+    with pytest.raises(ValueError, match=r"strongest in its corners.*centred=False"):
+        pj.mri.reconstruct(kspace)
+    assert relative_error(pj.mri.reconstruct(kspace, centred=False), image) < 0.01
     with pytest.warns(UserWarning, match="strongest in its corners"):
-        pj.mri.reconstruct(np.fft.fft2(IMAGE + 0.01 * np.eye(*SHAPE)))
+        pj.mri.reconstruct(kspace, centred=True)
 
 
 @pytest.mark.parametrize(

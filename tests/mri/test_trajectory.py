@@ -89,8 +89,8 @@ def test_bad_input(options, message):
         pj.mri.reconstruct(SAMPLES, **{"trajectory": POINTS} | options)
 
 
-def test_spokes_without_a_trajectory_are_noticed():
-    with pytest.warns(UserWarning, match="give its trajectory"):
+def test_spokes_without_a_trajectory_are_refused():
+    with pytest.raises(ValueError, match="give its trajectory"):
         pj.mri.reconstruct(SAMPLES[0])
 
 

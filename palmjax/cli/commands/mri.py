@@ -81,10 +81,14 @@ def mri(
     mask: Annotated[
         Path | None, _file("1 where k-space was sampled. By default, where it is not zero.")
     ] = None,
-    uncentred: Annotated[
-        bool,
-        typer.Option("--uncentred", "--uncentered", help="The origin of k-space is at index 0."),
-    ] = False,
+    centred: Annotated[
+        bool | None,
+        typer.Option(
+            "--centred/--uncentred",
+            "--centered/--uncentered",
+            help="The origin of k-space is in its middle, or at index 0. By default it must look centred.",
+        ),
+    ] = None,
     trajectory: Annotated[
         Path | None, _file("The place of each sample of a radial, spiral or other scan.")
     ] = None,
@@ -178,7 +182,7 @@ def mri(
             recipe = Recipe.checked(prior, mu or "auto", nonneg, net, tol, max_iter, given, coils, sets)
         except ValueError as error:
             raise UsageError(str(error)) from None
-        request = kspace.Request(source, maps, mask, trajectory, axes, sizes, units, not uncentred, encoding)
+        request = kspace.Request(source, maps, mask, trajectory, axes, sizes, units, centred, encoding)
         scan = kspace.load(request, recipe, terminal)
         if noise is None and scan.raw is not None and scan.raw.noise is not None:
             recipe = recipe._replace(noise=scan.raw.noise)

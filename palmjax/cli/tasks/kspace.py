@@ -32,7 +32,7 @@ class Request(NamedTuple):
     axes: str | None
     shape: tuple[int, ...] | None
     units: str | None
-    centred: bool
+    centred: bool | None
     encoding: int | None
 
 
@@ -61,13 +61,14 @@ def _cartesian_layout(
     else:
         axes, reason = convention.axes, f"that is {convention.owner}'s convention"
     layout = Layout.checked(axes, kspace.shape)
-    if layout.coils > 1 or layout.images > 1 or len(layout.grid) > 2:
-        terminal.note(f"read as {layout} (--axes {axes}), since {reason}")
     axis = short_axis(kspace.shape)
     if layout.coils == 1 and axis is not None and behaves_as_coils(kspace, axis, centred=request.centred):
-        terminal.note(
-            f"yet axis {axis} behaves as coils do; if so, give --axes {axes[:axis]}c{axes[axis + 1 :]}"
+        raise UsageError(
+            f"k-space would be {layout}, since {reason}, yet axis {axis} behaves as coils do; "
+            f"give --axes {axes[:axis]}c{axes[axis + 1 :]} for coils, or else --axes {axes}"
         )
+    if layout.coils > 1 or layout.images > 1 or len(layout.grid) > 2:
+        terminal.note(f"read as {layout} (--axes {axes}), since {reason}")
     return layout
 
 
@@ -106,7 +107,7 @@ def load(request: Request, recipe: Recipe, terminal: Terminal) -> Loaded:
     if request.maps is not None:
         stack = with_given_maps(stack, layout, read_maps(request.maps, *named, recipe.sets), recipe.sets)
     elif raw is not None and raw.calibration is not None and layout.coils > 1:
-        reference, shared = as_scan(raw.calibration, Layout(layout.axes, raw.calibration.shape))
+        reference, shared = as_scan(raw.calibration, Layout(layout.axes, raw.calibration.shape), centred=True)
         stack = with_given_maps(
             stack, layout, scatter_sets(stack_maps(reference, recipe.sets), shared), recipe.sets
         )
