@@ -1,6 +1,7 @@
 """`reconstruct` and `coil_maps`: from a user's arrays, slice by slice, and back to their layout."""
 
 import warnings
+from typing import Any
 
 from jax import Array
 
@@ -13,6 +14,15 @@ from palmjax.mri.scan import as_scan, on_host, read_layout, scatter_sets, with_g
 from palmjax.priors.base import Prior
 from palmjax.solver.solution import ConvergenceWarning
 from palmjax.unrolled.network import Unrolled
+
+
+def _plain(kspace: Numbers, trajectory: Numbers | None, centred: bool | None) -> tuple[Any, Any, bool | None]:
+    """Arrays on the host, and ``centred`` as Python's own bool, since ``np.False_ is False`` fails."""
+    return (
+        on_host(kspace, "kspace"),
+        None if trajectory is None else on_host(trajectory, "trajectory"),
+        None if centred is None else bool(centred),
+    )
 
 
 @standard_promotion
@@ -81,10 +91,7 @@ def reconstruct(
     [5.0, 6.0, 7.0, 8.0, 9.0]
     """
     recipe = Recipe.checked(prior, mu, nonneg, model, tol, max_iter, noise, virtual_coils, sets)
-    kspace, trajectory = (
-        on_host(kspace, "kspace"),
-        None if trajectory is None else on_host(trajectory, "trajectory"),
-    )
+    kspace, trajectory, centred = _plain(kspace, trajectory, centred)
     layout = recipe.grouping(
         read_layout(
             kspace, axes, trajectory, has_coils=maps is not None or recipe.implies_coils, centred=centred
@@ -128,10 +135,7 @@ def coil_maps(
     Raises:
         ValueError: If the centre of k-space is not fully sampled.
     """
-    kspace, trajectory = (
-        on_host(kspace, "kspace"),
-        None if trajectory is None else on_host(trajectory, "trajectory"),
-    )
+    kspace, trajectory, centred = _plain(kspace, trajectory, centred)
     layout = read_layout(kspace, axes, trajectory, has_coils=True, centred=centred)
     stack, layout = as_scan(
         kspace, layout, mask=mask, centred=centred, trajectory=trajectory, shape=shape, units=units

@@ -154,6 +154,15 @@ def test_kspace_that_looks_uncentred_is_refused_until_its_origin_is_given():
         pj.mri.reconstruct(kspace, centred=True)
 
 
+@pytest.mark.parametrize("no", [np.False_, 0])
+def test_any_false_value_means_uncentred(no):
+    kspace = np.fft.fft2(MAPS * IMAGE + 1e-6 * np.eye(*SHAPE), norm="ortho")
+    assert relative_error(pj.mri.reconstruct(kspace, MAPS, centred=no), IMAGE) < 0.01
+    np.testing.assert_array_equal(
+        pj.mri.coil_maps(kspace, centred=no), pj.mri.coil_maps(kspace, centred=False)
+    )
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
