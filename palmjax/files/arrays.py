@@ -151,3 +151,8 @@ def format_of(path: Path) -> Format:
     problem = f"has the unknown suffix {path.suffix}" if path.suffix else "has no suffix to tell its format"
     known = " ".join(suffix for format in FORMATS for suffix in format.suffixes)
     raise FileError(path, f"{problem}; use one of {known}")
+
+
+def format_named(path: StrPath) -> Format:
+    """The format of a path that may also name an array, as ``results.mat:x`` does."""
+    return format_of(split_name(path)[0])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from palmjax.files.arrays import format_of
+from palmjax.files.arrays import format_named
 from palmjax.files.errors import FileError, StrPath, warn
 from palmjax.files.images import read_numbers
 from palmjax.files.names import split_name
@@ -35,7 +35,7 @@ class Convention(NamedTuple):
 
 def module_of(path: StrPath) -> str:
     """The name of the format that a path's suffix stands for."""
-    return format_of(split_name(path)[0]).module
+    return format_named(path).module
 
 
 def bart_name(path: Path) -> Path:

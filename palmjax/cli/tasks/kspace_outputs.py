@@ -9,7 +9,7 @@ import numpy as np
 from palmjax.cli.runtime.failures import UsageError
 from palmjax.cli.tasks.kspace import Loaded
 from palmjax.cli.tasks.pictures import side_by_side
-from palmjax.files.arrays import check_array_output, format_of, write_array
+from palmjax.files.arrays import check_array_output, format_named, write_array
 from palmjax.files.errors import FileError
 from palmjax.files.formats import nifti
 from palmjax.files.kspace import (
@@ -20,10 +20,6 @@ from palmjax.files.kspace import (
 from palmjax.files.names import files_of, split_name
 from palmjax.mri.layout import Layout
 from palmjax.mri.scan import scatter_sets
-
-
-def _is_table(path: Path) -> bool:
-    return format_of(split_name(path)[0]).table
 
 
 def checked_names(
@@ -41,7 +37,7 @@ def checked_names(
     output, maps = checked(output), maps and checked(maps)
     if maps and (
         files_of(maps)[0].resolve() == files_of(output)[0].resolve()
-        or _is_table(maps)
+        or format_named(maps).table
         or module_of(maps) == "picture"
     ):
         raise UsageError(
@@ -52,7 +48,7 @@ def checked_names(
 
 def check_fits(output: Path, scan: Loaded, sets: int) -> None:
     """Refuse, before the solve, what `write_images` would refuse or lose."""
-    if _is_table(output) and (scan.layout.images * sets > 1 or len(scan.layout.grid) > 2):
+    if format_named(output).table and (scan.layout.images * sets > 1 or len(scan.layout.grid) > 2):
         raise UsageError(f"{output} can hold only one slice; use .npy, .mat, .h5 or .cfl")
     if module_of(output) == "nifti":
         _geometry(scan)
@@ -84,7 +80,7 @@ def _write_sets(output: Path, gathered: np.ndarray, layout: Layout, scan: Loaded
         for one in np.moveaxis(gathered, 3, 0)
     ]
     if len(each) == 1:
-        write_array(output, each[0].squeeze() if _is_table(output) else each[0])
+        write_array(output, each[0].squeeze() if format_named(output).table else each[0])
     elif module_of(output) == "cfl":
         write_array(
             output,

@@ -10,11 +10,10 @@ import numpy as np
 from jax import Array
 
 from palmjax.core.types import AnyArray
-from palmjax.files.arrays import PICTURE, check_array_output, format_of, write_array
+from palmjax.files.arrays import PICTURE, check_array_output, format_named, write_array
 from palmjax.files.errors import FileError, StrPath, warn
 from palmjax.files.formats import nifti, picture
 from palmjax.files.images import Look, read_picture
-from palmjax.files.names import split_name
 from palmjax.imaging.metrics import psnr, rmse, ssim
 
 _HALF_A_LEVEL = 0.5 / 255
@@ -129,7 +128,7 @@ def save_image(
         elif bits == 8 and is_dark(image):
             warn(path, f"would be nearly black, so its brightest value, {image.max():.3g}, is white; {cure}")
             image = image / image.max()
-    if (format := format_of(split_name(path)[0])) is PICTURE:
+    if (format := format_named(path)) is PICTURE:
         picture.write(Path(path), np.asarray(image), bits, look.pixel)
     elif format.module == "nifti":
         nifti.write(Path(path), np.asarray(image), look.geometry)

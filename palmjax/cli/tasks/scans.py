@@ -17,11 +17,10 @@ from palmjax.cli.tasks.pictures import binned, holds_only_fractions, save_image,
 from palmjax.ct.axis import find_centre
 from palmjax.ct.correction import Sinograms, from_counts, screened
 from palmjax.ct.slices import reconstruct_slices
-from palmjax.files.arrays import PICTURE, check_array_output, format_of, write_array
+from palmjax.files.arrays import PICTURE, check_array_output, format_named, write_array
 from palmjax.files.errors import FileError, warn
 from palmjax.files.images import Look
 from palmjax.files.limits import check_size, dense_bytes
-from palmjax.files.names import split_name
 from palmjax.files.reports import write_report
 from palmjax.files.tomography import Projections, read_frames, read_projections, read_real, write_stack
 from palmjax.files.values import finite
@@ -163,9 +162,9 @@ class Tomography:
         )
         count, _, side = values.shape
         check_size(job.source, dense_bytes((side, side), _WORKING_BYTES_PER_PIXEL + 4 * count))
-        if count > 1 and format_of(split_name(job.output)[0]).table:
+        if count > 1 and format_named(job.output).table:
             raise FileError(job.output, "a table holds only one slice; use .tif, .npy, .mat or .h5")
-        if format_of(split_name(job.output)[0]) is not PICTURE:
+        if format_named(job.output) is not PICTURE:
             shape = (side, side) if count == 1 else (count, side, side)
             check_array_output(job.output, self.inputs(job), shape=shape, dtype=np.float32)
         centre = (centre - (self.binning - 1) / 2) / self.binning
@@ -197,7 +196,7 @@ class Tomography:
             raise FileError(source, "gave NaN or infinity; its values may be too large for single precision")
         if holds_only_fractions(output):
             save_image(output, side_by_side(slices), stretch=True, look=loaded.look)
-        elif format_of(split_name(output)[0]) is PICTURE:
+        elif format_named(output) is PICTURE:
             write_stack(output, slices, loaded.look.pixel)
         else:
             write_array(output, slices[0] if len(slices) == 1 else slices)

@@ -12,7 +12,7 @@ import palmjax as pj
 from palmjax.cli.runtime.failures import UsageError
 from palmjax.cli.tasks.pictures import check_image_output, holds_only_fractions, save_image
 from palmjax.core.types import Shape
-from palmjax.files.arrays import PICTURE, Format, format_of, read_array, write_array
+from palmjax.files.arrays import PICTURE, format_named, read_array, write_array
 from palmjax.files.errors import FileError
 from palmjax.files.images import read_numbers
 from palmjax.files.limits import check_size, dense_bytes
@@ -101,19 +101,15 @@ def read_system(matrix: Path, data: Path, model: SignalOptions) -> System:
 
 def check_solution_output(path: Path, inputs: list[Path], system: System) -> None:
     """Refuse a format that cannot hold the result."""
-    if _format(path) is PICTURE and system.count > 1:
+    if format_named(path) is PICTURE and system.count > 1:
         raise FileError(path, "a picture needs one right-hand side; use .npy")
-    if _format(path) is PICTURE and len(system.shape) == 1:
+    if format_named(path) is PICTURE and len(system.shape) == 1:
         raise FileError(path, "a picture needs --shape HxW or HxWx3; or use .npy")
     check_image_output(path, inputs, system.shape, domain_dtype(system.A, system.b.dtype))
 
 
 def write_x(path: Path, x: np.ndarray) -> None:
     (save_image if holds_only_fractions(path) else write_array)(path, x)
-
-
-def _format(path: Path) -> Format:
-    return format_of(split_name(path)[0])
 
 
 def _as_numbers(path: Path, array: FileArray) -> FileArray:
@@ -134,14 +130,14 @@ def _as_matrix(path: Path, array: FileArray) -> FileArray:
 
 def _as_columns(path: Path, array: FileArray, rows: int) -> np.ndarray:
     b = dense(path, _as_numbers(path, array))
-    if b.shape[1:] == (2,) and _format(path).module == "text" and split_name(path)[1] is None:
-        _format(path).load().check_two_columns(path)
+    if b.shape[1:] == (2,) and format_named(path).module == "text" and split_name(path)[1] is None:
+        format_named(path).load().check_two_columns(path)
     if b.size == rows and (rows in b.shape or b.ndim == 0):
         return b.reshape(rows, 1)
     if b.ndim == 2 and len(b) == rows:
         return b
     cure = "; transpose it, so that each right-hand side is a column" if b.shape[1:] == (rows,) else ""
-    if _format(path).table and len(b) == rows + 1:  # pandas names a column 0 unless it has a name.
+    if format_named(path).table and len(b) == rows + 1:  # pandas names a column 0 unless it has a name.
         cure = f"; if its first row names the columns, name the file {path.name}:header"
     raise FileError(path, f"has shape {b.shape}, but A has {rows} rows{cure}")
 
