@@ -19,10 +19,7 @@ from skimage import transform, util
 import palmjax as pj
 from experiments import report
 from experiments.learning import grey_images
-from palmjax.imaging.reconstruct import gain_and_white, pose_image
-from palmjax.solver.minimise import minimise
-from palmjax.solver.settings import check_settings
-from palmjax.tuning.photographs import (
+from palmjax.imaging.pilot import (
     COEFFICIENTS,
     PILOT_STEPS,
     PILOT_TOLERANCE,
@@ -31,6 +28,9 @@ from palmjax.tuning.photographs import (
     judge_pilot,
     pilot_problem,
 )
+from palmjax.imaging.reconstruct import gain_and_white, pose_image
+from palmjax.solver.minimise import minimise
+from palmjax.solver.settings import check_settings
 
 SIDE = 128
 MUS = np.array([1e-4, 1e-3, 3e-3, 0.008, 0.018, 0.035, 0.06, 0.1, 0.17, 0.3, 0.5], np.float32)

@@ -15,9 +15,9 @@ import scipy.fft
 import palmjax as pj
 from experiments import report
 from experiments.learning import grey_images, random_crops
+from palmjax.learning.network.network import PARTS
+from palmjax.learning.training.images import image_loss
 from palmjax.ops.physics.schemes import Sensing
-from palmjax.training.images import image_loss
-from palmjax.unrolled.network import PARTS
 
 BLOCK, SIDE, HELD_OUT = 8, 64, 20
 RATIOS = (0.05, 0.5)

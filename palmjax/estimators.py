@@ -15,8 +15,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from palmjax.core.types import Numbers
 from palmjax.fits.squares import Squares
 from palmjax.priors.sparsity import L1
-from palmjax.recovery.solve import solve
-from palmjax.solver import solution
+from palmjax.solver import report
+from palmjax.solver.solve import solve
 
 __all__ = ["Lasso"]
 
@@ -74,7 +74,7 @@ class Lasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
         mu = self.alpha if isinstance(self.alpha, str) else self.alpha * len(y)
         with (
             jax.enable_x64(True),
-            warnings.catch_warnings(action="ignore", category=solution.ConvergenceWarning),
+            warnings.catch_warnings(action="ignore", category=report.ConvergenceWarning),
         ):
             found = solve(
                 X,

@@ -8,9 +8,9 @@ import pytest
 
 import palmjax as pj
 from palmjax.core.closures import Keyed
-from palmjax.training.loop import Batch, _update
-from palmjax.training.optimizer import default_optimizer
-from palmjax.training.signals import nmse
+from palmjax.learning.training.loop import Batch, _update
+from palmjax.learning.training.optimizer import default_optimizer
+from palmjax.learning.training.signals import nmse
 
 MATRIX = np.ones((300, 512), np.float32)
 BASIS = pj.L1(basis=pj.ops.Wavelet(512, "db2", 2) @ pj.ops.DCT(512) @ pj.ops.Hadamard(512))

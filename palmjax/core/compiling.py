@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from palmjax.core.checks import is_concrete
 from palmjax.core.sharding import meshes_of
 from palmjax.core.types import PyTree
 
@@ -51,10 +52,19 @@ def standard_promotion(function: Function) -> Function:
     return cast(Function, promoting)
 
 
-def compiled(*static: str) -> Callable[[Function], Function]:
+def compiled(*static: str, donate: tuple[int, ...] = ()) -> Callable[[Function], Function]:
     """``jax.jit`` with standard promotion and automatic sharding. The ``static`` arguments go by keyword."""
 
     def decorate(function: Function) -> Function:
-        return cast(Function, jax.jit(standard_promotion(_auto_sharded(function)), static_argnames=static))
+        placed = standard_promotion(_auto_sharded(function))
+        return cast(Function, jax.jit(placed, static_argnames=static, donate_argnums=donate))
 
     return decorate
+
+
+_identity = jax.jit(lambda value: value)
+
+
+def is_eager(arguments: PyTree) -> bool:
+    """Whether work on these would give values. Inside ``jit`` it does not, even if they are concrete."""
+    return is_concrete(arguments) and is_concrete(_identity(True))

@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from palmjax.core.mapping import spread
+from palmjax.core.placement import Devices, fetch, replicate
+from palmjax.core.processes import from_all
 from palmjax.core.types import Numbers, PyTree
 from palmjax.ct.correction import Sinograms
 from palmjax.fits.squares import Squares
 from palmjax.imaging.learned import network_for
 from palmjax.imaging.reconstruct import Recovery, recover, recover_with
+from palmjax.learning.network.network import Unrolled
 from palmjax.ops.base import Operator
-from palmjax.parallel.mapping import spread
-from palmjax.parallel.placement import Devices, fetch, replicate
-from palmjax.parallel.processes import from_all
-from palmjax.problem.measurements import Measurements
-from palmjax.unrolled.network import Unrolled
+from palmjax.solver.measurements import Measurements
 
 
 def _one(

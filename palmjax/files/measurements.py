@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from palmjax.core.checks import check_broadcasts, is_concrete
+from palmjax.core.checks import as_shape, check_broadcasts, is_concrete
 from palmjax.core.types import Numbers, Shape
 from palmjax.files.atomic import check_output
 from palmjax.files.errors import FileError, StrPath, reading
@@ -25,7 +25,7 @@ from palmjax.ops.base import Operator, Recipe
 from palmjax.ops.physics.convolution import Convolution
 from palmjax.ops.physics.radon import Radon
 from palmjax.ops.physics.schemes import SCHEMES, Sensing
-from palmjax.problem.measurements import Measurements, check_image_shape
+from palmjax.solver.measurements import Measurements
 
 FORMAT = "palmjax-measurements"
 VERSION = 3
@@ -59,7 +59,7 @@ def read_measurements(path: StrPath) -> Measurements:
         members = read_members(path)
         _check_version(path, members)
         shape = tuple(_member(members, "shape", _INTEGER, ndim=1).tolist())
-        check_image_shape(shape, "the image")
+        shape = as_shape(shape, "the shape of the image")
         check_size(path, dense_bytes(shape, _BYTES_PER_SAMPLE))
         b = _member(members, "b", _NUMBER)
         return Measurements(

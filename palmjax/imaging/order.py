@@ -9,16 +9,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from palmjax.core.blocks import dot, safe_divide, scaled_norm
-from palmjax.core.types import Shape
 from palmjax.ops.base import Operator
+from palmjax.solver.report import Doubt
 
 _SHORTEST_SIDE = 8
 
 
-def seems_column_major(A: Operator, b: Array) -> Array:
+def column_order(A: Operator, b: Array, x: Array) -> tuple[Doubt, ...]:
+    """An `inspect` for an oblong picture. It needs no ``x``."""
     height, width, *_ = A.in_shape
-    if height == width or min(height, width) < _SHORTEST_SIDE:
-        return jnp.asarray(False)
+    if min(height, width) < _SHORTEST_SIDE:
+        return ()
     A, b = lax.stop_gradient((A, b))
     flat = A.apply(jnp.ones(A.in_shape, b.real.dtype))
     flat = safe_divide(flat, scaled_norm(flat))
@@ -29,11 +30,8 @@ def seems_column_major(A: Operator, b: Array) -> Array:
         return dot(back[lag:], back[:-lag])
 
     rivals = jnp.stack([correlation(lag) for lag in (width, height // 2, height + height // 2)])
-    return correlation(height) > rivals.max() + 4 / back.size**0.5
-
-
-def order_hint(shape: Shape) -> str:
-    return (
+    text = (
         "the operator seems to take the pixels in column order, as MATLAB's x(:) has them; if so, give the "
-        f"shape as {shape[1]} × {shape[0]} and transpose the result, or use --column-major"
+        f"shape as {width} × {height} and transpose the result"
     )
+    return (Doubt(correlation(height) > rivals.max() + 4 / back.size**0.5, text),)

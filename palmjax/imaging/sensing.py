@@ -8,7 +8,7 @@ from jax import Array, lax
 from palmjax.core.checks import as_finite, is_concrete
 from palmjax.core.types import Numbers
 from palmjax.ops.physics.schemes import Sensing
-from palmjax.problem.measurements import Measurements, check_image_shape
+from palmjax.solver.measurements import Measurements, check_image_shape
 
 
 def sense(

@@ -14,9 +14,9 @@ from palmjax.core.compiling import compiled
 from palmjax.core.types import Shape
 from palmjax.mri.calibration import NARROWEST, WIDEST, block, calibration_block
 from palmjax.mri.espirit import espirit
+from palmjax.mri.noise import noise_level
 from palmjax.mri.scan import Scan, each_of, part_of
 from palmjax.ops.physics.coils import Readouts, centre
-from palmjax.tuning.kspace import noise_level
 
 _MOST_FOLDED = 0.05  # of the object
 _MARGIN = 4  # cells of k-space that are fitted around the block, since its rim depends on them

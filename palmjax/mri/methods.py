@@ -15,7 +15,9 @@ from palmjax.core.blocks import safe_divide, squared
 from palmjax.core.checks import array_namespace, is_concrete
 from palmjax.core.compiling import compiled
 from palmjax.core.types import AnyArray, Flag, Shape
+from palmjax.learning.network.network import Unrolled
 from palmjax.mri.equations import Equations, image_shape
+from palmjax.mri.noise import choose_mu
 from palmjax.mri.phase import smooth_phase
 from palmjax.mri.priors import named_prior
 from palmjax.mri.scan import Scan
@@ -25,9 +27,7 @@ from palmjax.ops.base import Operator
 from palmjax.ops.physics.coils import encoding, frequencies
 from palmjax.priors.base import Prior
 from palmjax.priors.constraints import Domain
-from palmjax.recovery.solve import solve
-from palmjax.tuning.kspace import choose_mu
-from palmjax.unrolled.network import Unrolled
+from palmjax.solver.solve import solve
 
 
 class Result(NamedTuple):

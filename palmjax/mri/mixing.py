@@ -15,9 +15,9 @@ from palmjax.core.checks import array_namespace, is_concrete
 from palmjax.core.compiling import compiled
 from palmjax.core.dtypes import HIGHEST
 from palmjax.core.types import Flag
+from palmjax.mri.noise import outermost
 from palmjax.mri.scan import Scan, on_host
 from palmjax.mri.subspace import principal_components, times
-from palmjax.tuning.kspace import outermost
 
 _FLOOR = 1e-4  # of the mean variance; it keeps a dead or duplicated coil from being amplified without bound
 _OUTER_SHARE = 0.25

@@ -9,9 +9,10 @@ from jax import Array
 
 from palmjax.core.checks import array_namespace, as_count, as_scalar, is_concrete
 from palmjax.core.types import Numbers
-from palmjax.files.models.networks import shipped_model
 from palmjax.fits.constraints import Exact
 from palmjax.fits.squares import Squares
+from palmjax.learning.network.network import Unrolled
+from palmjax.learning.storage.models import shipped_model
 from palmjax.mri.equations import image_shape, readout_axes
 from palmjax.mri.layout import Layout
 from palmjax.mri.maps import with_maps
@@ -21,10 +22,10 @@ from palmjax.mri.priors import TEMPORAL, as_names
 from palmjax.mri.scan import Scan, each_of, part_of
 from palmjax.ops.algebra.pointwise import Identity
 from palmjax.priors.base import Prior
-from palmjax.problem.arguments import InverseProblem, as_mu
-from palmjax.problem.assembly import code_key
-from palmjax.solver.solution import Status
-from palmjax.unrolled.network import Unrolled
+from palmjax.solver.arguments import as_mu
+from palmjax.solver.problem import Problem
+from palmjax.solver.report import Status
+from palmjax.solver.scaling.assembly import with_code_key
 
 
 class Recipe(NamedTuple):
@@ -131,8 +132,11 @@ class Recipe(NamedTuple):
             result = Result(by_network(scan, self.model, nonneg=nonneg), iterations=self.model.layers)
         else:
             own, shape = self.prior if isinstance(self.prior, Prior) else None, image_shape(scan)
-            code = own and code_key(
-                InverseProblem(Identity(shape), jnp.zeros(shape, scan.kspace.dtype), Exact(), None, own)
+            code = (
+                own
+                and with_code_key(
+                    Problem(Identity(shape), jnp.zeros(shape, scan.kspace.dtype), Exact(), None, own)
+                ).code
             )
             name = self.name(len(scan.kspace))
             result = by_solver(

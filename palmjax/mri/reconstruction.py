@@ -8,12 +8,12 @@ from jax import Array
 from palmjax.core.checks import as_array, as_count, is_concrete
 from palmjax.core.compiling import standard_promotion
 from palmjax.core.types import Numbers, ShapeLike
+from palmjax.learning.network.network import Unrolled
 from palmjax.mri.maps import stack_maps
 from palmjax.mri.recipe import Recipe, shortfall
 from palmjax.mri.scan import as_scan, on_host, read_layout, scatter_sets, with_given_maps
 from palmjax.priors.base import Prior
-from palmjax.solver.solution import ConvergenceWarning
-from palmjax.unrolled.network import Unrolled
+from palmjax.solver.report import ConvergenceWarning
 
 
 def _plain(kspace: Numbers, trajectory: Numbers | None, centred: bool | None) -> tuple[Any, Any, bool | None]:

@@ -75,7 +75,9 @@ class Prox(Prior):
         return Split(_Opaque(Closure(self.term.proximal_map, v, t), function))
 
 
-class _AlreadySplit(Prior):
+class AlreadySplit(Prior):
+    """A prior that has been taken apart for an unknown of one shape."""
+
     terms: Split
     real: bool = static()
 
@@ -89,7 +91,7 @@ class _AlreadySplit(Prior):
 
 def with_closures_captured(prior: Prior, shape: Shape) -> Prior:
     """Split a prior that holds a `Prox` before ``jit`` sees it: only then is a closure's argument known."""
-    return _AlreadySplit(prior.split(shape), prior.needs_real) if find(prior, Prox) else prior
+    return AlreadySplit(prior.split(shape), prior.needs_real) if find(prior, Prox) else prior
 
 
 def as_prior(prior: PriorLike) -> Prior:

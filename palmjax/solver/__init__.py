@@ -1,1 +1,1 @@
-"""The solver: it drives the step to a certificate, with no tuning, and differentiates implicitly."""
+"""From a `Problem` to its `Solution`. Start reading at `run`."""

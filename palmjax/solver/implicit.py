@@ -24,10 +24,11 @@ from jax import Array, lax
 from palmjax.core.blocks import Blocks, dot, norm, power_of_two, safe_divide
 from palmjax.core.compiling import standard_promotion
 from palmjax.core.least_squares import Descent, LinearMap, least_squares
-from palmjax.iteration.problem import Problem
-from palmjax.problem.assembly import Harmonised
-from palmjax.problem.units import Point, normalise
+from palmjax.solver.iteration.form import StandardForm
+from palmjax.solver.problem import Problem
+from palmjax.solver.scaling.units import normalise
 from palmjax.solver.settings import Settings
+from palmjax.solver.solution import Point
 
 
 def _conjugate(v: Blocks) -> Blocks:
@@ -50,23 +51,23 @@ def _shortest_solution(system: LinearMap, b: Blocks, settings: Settings) -> Bloc
     return peak * least_squares(system, system, b / peak, is_done).x
 
 
-def tangent(posed: Harmonised, change: Harmonised, point: Point, settings: Settings) -> tuple[Array, Blocks]:
+def tangent(problem: Problem, change: Problem, point: Point, settings: Settings) -> tuple[Array, Blocks]:
     """How ``x`` and the multipliers of the solution ``point`` move when the problem moves by ``change``."""
     # Rotating or scaling the rows would change which solution least squares picks.
     plain = partial(normalise, precondition_rows=False)
-    problem, moved, units = jax.jvp(plain, (posed,), (change,), has_aux=True)
-    A, b, fit, prior = problem
+    form, moved, units = jax.jvp(plain, (problem,), (change,), has_aux=True)
+    A, b, fit, prior = form.A, form.b, form.fit, form.prior
     x, y, _ = units.inward(point)
     assert y is not None
     t = lax.stop_gradient(safe_divide(norm(x) + norm(b), norm(y)))
     t = jnp.where(t > 0, t, 1)
     w = t * y
 
-    def conditions(problem: Problem) -> Blocks:
-        r = problem.b - problem.A.apply(x)
-        return Blocks(problem.prior.prox(x + problem.A.adjoint(w), t), problem.fit.prox(r + w, t) - r)
+    def conditions(form: StandardForm) -> Blocks:
+        r = form.b - form.A.apply(x)
+        return Blocks(form.prior.prox(x + form.A.adjoint(w), t), form.fit.prox(r + w, t) - r)
 
-    _, (e, f) = jax.jvp(conditions, (problem,), (moved,))
+    _, (e, f) = jax.jvp(conditions, (form,), (moved,))
     _, P = jax.linearize(lambda v: prior.prox(v, t), x + A.adjoint(w))
     _, G = jax.linearize(lambda v: v - fit.prox(v, t), b - A.apply(x) + w)
 

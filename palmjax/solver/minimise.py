@@ -1,4 +1,4 @@
-"""From a checked problem to its `Solution`, as one compiled program with an implicit derivative."""
+"""One solve to a certificate: scale the problem, drive the loop, and scale back."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,22 +7,42 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from palmjax.core.blocks import Blocks, scaled_norm, zeros_like
-from palmjax.core.compiling import compiled, standard_promotion
+from palmjax.core.blocks import Blocks, scaled_norm
+from palmjax.core.compiling import compiled, is_eager, standard_promotion
+from palmjax.core.pytree import find
+from palmjax.core.sharding import is_spread
 from palmjax.core.types import PyTree
-from palmjax.iteration.problem import Problem
-from palmjax.problem.arguments import InverseProblem
-from palmjax.problem.assembly import Harmonised, harmonise
-from palmjax.problem.excess import without_excess
-from palmjax.problem.units import Point, Units, normalise
+from palmjax.ops.base import Operator
 from palmjax.prox.terms import CLOSED_FORM
-from palmjax.solver.batching import batched_as_suits
-from palmjax.solver.driver import Run, drive
 from palmjax.solver.implicit import tangent
+from palmjax.solver.iteration.form import StandardForm
+from palmjax.solver.loop.drive import Run, drive
+from palmjax.solver.loop.proof import needs_proof
+from palmjax.solver.problem import Problem
+from palmjax.solver.report import MISSING
+from palmjax.solver.scaling.assembly import harmonise
+from palmjax.solver.scaling.excess import Excess, without_excess
+from palmjax.solver.scaling.units import Units, normalise
 from palmjax.solver.settings import Settings
-from palmjax.solver.solution import MISSING, Solution
+from palmjax.solver.solution import Point, Solution
+from palmjax.solver.vmap_rule import with_vmap_rule
+
+LEAST_ON_HOST = 2**15
+"""The size of a problem from which a visit to the host at each check costs under a tenth of its time."""
+
+_ENTRIES_PER_UNKNOWN = 128  # A step spends as long on so many entries of a matrix as on one unknown.
+
+
+def runs_on_host(problem: Problem, *others: PyTree) -> bool:
+    """Whether the loop is Python's. That depends on shapes alone, so that a call always gives the same bits.
+
+    Processes that share an array must decide alike, which only their common program ensures.
+    """
+    matrices = find(problem.A, Operator, lambda A: A.dense is not None)
+    size = max([*problem.A.shape, *(A.shape[0] * A.shape[1] // _ENTRIES_PER_UNKNOWN for A in matrices)])
+    return size >= LEAST_ON_HOST and is_eager((problem, others)) and not is_spread((problem, others))
 
 
 class Outcome(NamedTuple):
@@ -32,13 +52,32 @@ class Outcome(NamedTuple):
     fields: dict[str, PyTree]
 
 
-Search = Callable[[Harmonised, Settings, Point | None], Outcome]
+Search = Callable[[Problem, Settings, Point | None], Outcome]
 """A way to the solution. It is never differentiated. One that chooses μ gives it among the fields. One that
 serves only concrete problems may also give ``Ax`` there, which spares a product."""
 
 
-def _usable(start: Point, like: Point) -> Point:
-    """A start in the types of ``like``. Multipliers of another problem's shape are dropped."""
+class Scaled(NamedTuple):
+    """A problem in the solver's units, and the way back."""
+
+    form: StandardForm
+    units: Units
+    needs_proof: Array | None
+    excess: Excess | None = None
+
+
+@compiled()
+def _scaled(problem: Problem) -> Scaled:
+    problem, excess = without_excess(harmonise(problem))
+    form, units = normalise(problem)
+    return Scaled(form, units, needs_proof(form, problem.may_be_free), excess)
+
+
+@compiled()
+def inward(scaled: Scaled, start: Point) -> Point:
+    """A start in the solver's units and types. Multipliers of another problem's shape are dropped."""
+    form = scaled.form
+    like = Point(form.start_at(None)[0], form.b, jnp.zeros((), form.data.real.dtype))
 
     def shapes(point: Point) -> PyTree:
         return jax.tree.structure(point), [jnp.shape(leaf) for leaf in jax.tree.leaves(point)]
@@ -46,88 +85,76 @@ def _usable(start: Point, like: Point) -> Point:
     def cast(leaf: Array, wanted: Array) -> Array:
         return (leaf if jnp.iscomplexobj(wanted) else leaf.real).astype(wanted.dtype)
 
-    return jax.tree.map(cast, start, like) if shapes(start) == shapes(like) else Point(cast(start.x, like.x))
+    if scaled.excess is not None and start.multipliers is not None:
+        start = start._replace(multipliers=scaled.excess.inward(start.multipliers))
+    fits = shapes(start) == shapes(like)
+    return scaled.units.inward(jax.tree.map(cast, start, like) if fits else Point(cast(start.x, like.x)))
 
 
-def start_in_units(start: Point | None, posed: Harmonised, problem: Problem, units: Units) -> Point | None:
-    like = Point(jnp.zeros(posed.A.in_shape, posed.x_dtype), problem.b, jnp.zeros((), posed.b.real.dtype))
-    return None if start is None else units.inward(_usable(start, like))
+@compiled()
+def _outward(scaled: Scaled, run: Run) -> Outcome:
+    form, state = scaled.form, run.state
+    x, y = scaled.units.outward(*run.point(form)[:2])
+    gap, violation, *_ = state.certificate
+    gap = gap if form.prior.reports_gap and form.fit.reports_gap else jnp.full_like(gap, MISSING)
+    fields = {"status": state.status, "iterations": state.iterations, "gap": gap, "violation": violation}
+    y = y if scaled.excess is None else scaled.excess.outward(y)
+    return Outcome((x, y), fields | {"history": state.history, "beta": state.beta})
 
 
-def outcome_of(run: Run, problem: Problem, units: Units) -> Outcome:
-    gap, violation, *_ = run.certificate
-    gap = gap if problem.prior.reports_gap and problem.fit.reports_gap else jnp.full_like(gap, MISSING)
-    fields = {"status": run.status, "iterations": run.iterations, "gap": gap, "violation": violation}
-    return Outcome(units.outward(*run.point), fields | {"history": run.history, "beta": run.beta})
+def certified(scaled: Scaled, settings: Settings, start: Point | None) -> Outcome:
+    """Drive the loop from a start in the solver's units."""
+    return _outward(scaled, drive(scaled.form, settings, start, scaled.units, scaled.needs_proof))
 
 
-@batched_as_suits
-def at_given_mu(posed: Harmonised, settings: Settings, start: Point | None) -> Outcome:
-    posed, excess = without_excess(posed)
-    if excess is not None and start is not None and start.multipliers is not None:
-        start = start._replace(multipliers=excess.inward(start.multipliers))
-    problem, units = normalise(posed, may_be_free=settings.may_be_free)
-    run = drive(problem, posed.x_dtype, settings, start_in_units(start, posed, problem, units), units)
-    (x, y), fields = outcome_of(run, problem, units)
-    return Outcome((x, y if excess is None else excess.outward(y)), fields)
+def at_given_mu(problem: Problem, settings: Settings, start: Point | None) -> Outcome:
+    """The plain `Search`."""
+    scaled = _scaled(problem)
+    return certified(scaled, settings, start and inward(scaled, start))
+
+
+@compiled()
+def _as_solution(problem: Problem, outcome: Outcome) -> Solution:
+    problem, (x, multipliers) = harmonise(problem), outcome.point
+    fields = {"mu": problem.mu} | outcome.fields
+    Ax = fields.pop("Ax") if "Ax" in fields else problem.A.apply(x)
+    objective = problem.replace(mu=fields["mu"]).objective(x, Ax)
+    terms = (*problem.split.terms, problem.misfit)
+    fields["has_certificate"] = all(f.knows(method) for f in terms for method in CLOSED_FORM)
+    return Solution(x, objective, scaled_norm(problem.b - Ax), multipliers, **fields)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _optimum(search: Search, posed: Harmonised, settings: Settings, start: Point | None) -> Outcome:
-    return search(posed, settings, start)
+def _optimum(search: Search, problem: Problem, settings: Settings, start: Point | None) -> Outcome:
+    return with_vmap_rule(search)(problem, settings, start)
 
 
 @_optimum.defjvp
 @standard_promotion
 def _optimum_jvp(search: Search, primals: PyTree, tangents: PyTree) -> tuple[Outcome, Outcome]:
-    (posed, settings, _), change = primals, tangents[0]
+    (problem, settings, _), change = primals, tangents[0]
     point, fields = _optimum(search, *primals)
-    if "mu" in fields:  # a μ that was chosen is held fixed
-        posed, change = posed.replace(mu=fields["mu"]), change.replace(mu=jnp.zeros_like(fields["mu"]))
+    if "mu" in fields:  # A μ that was chosen is held fixed.
+        problem, change = problem.replace(mu=fields["mu"]), change.replace(mu=jnp.zeros_like(fields["mu"]))
 
     def unmoved(leaf: Array) -> np.ndarray:
         return np.zeros(leaf.shape, leaf.dtype if leaf.dtype.kind == "f" else jax.dtypes.float0)
 
-    moved = tangent(posed, change, Point(*point), settings)
+    moved = tangent(problem, change, Point(*point), settings)
     return Outcome(point, fields), Outcome(moved, jax.tree.map(unmoved, fields))
 
 
 @compiled("search")
+def minimise_traced(problem: Problem, settings: Settings, start: Point | None, *, search: Search) -> Solution:
+    """`minimise` as one program, which has a derivative and a rule for ``vmap``."""
+    problem = harmonise(problem)
+    settings = settings.replace(tol=jnp.asarray(settings.tol, problem.b.real.dtype))
+    return _as_solution(problem, _optimum(search, problem, settings, start))
+
+
 def minimise(
-    problem: InverseProblem, settings: Settings, start: Point | None = None, *, search: Search = at_given_mu
+    problem: Problem, settings: Settings, start: Point | None = None, *, search: Search = at_given_mu
 ) -> Solution:
-    """`solve` on checked arguments, without the warning."""
-    posed = harmonise(problem)
-    settings = settings.replace(tol=jnp.asarray(settings.tol, posed.b.real.dtype))
-    (x, multipliers), fields = _optimum(search, posed, settings, start)
-    fields = {"mu": posed.mu} | fields
-    Ax = fields.pop("Ax") if "Ax" in fields else posed.A.apply(x)
-    objective = posed.replace(mu=fields["mu"]).objective(x, Ax)
-    terms = (*posed.prior.terms, posed.misfit)
-    fields["has_certificate"] = all(f.knows(method) for f in terms for method in CLOSED_FORM)
-    return Solution(
-        x=x, objective=objective, residual=scaled_norm(posed.b - Ax), multipliers=multipliers, **fields
-    )
-
-
-def in_rounds(
-    solve: Callable[[PyTree, Point | None], Solution],
-    revise: Callable[[Array], PyTree],
-    first: PyTree,
-    rounds: int,
-    observe: Callable[[Solution], PyTree] = lambda _: None,
-) -> tuple[Solution, PyTree]:
-    """Solve, revise the parameters from the result, and go on. The solver is compiled only once.
-
-    It gives the last solution, with the iterations of all, and what ``observe`` made of each.
-    """
-
-    def advance(carry: tuple[PyTree, Solution], _: None) -> tuple[tuple[PyTree, Solution], PyTree]:
-        parameters, last = carry
-        solution = solve(parameters, last.point)
-        solution = solution.replace(iterations=last.iterations + solution.iterations)
-        return (revise(solution.x), solution), observe(solution)
-
-    nothing = zeros_like(jax.eval_shape(solve, first, None))
-    (_, last), observed = lax.scan(advance, (first, nothing), length=rounds)
-    return last, observed
+    if runs_on_host(problem, settings, start):
+        return _as_solution(problem, search(problem, settings, start))
+    return minimise_traced(problem, settings, start, search=search)

@@ -1,48 +1,91 @@
-"""Solving along a path of μ, from the largest down, each solve starting from the last.
-
-In the dense lasso, neighbouring values have nearly the same support, so they share one working set. Its
-columns are then gathered once, and the products of all of them are one product of matrices. Each value keeps
-its own certificate.
-"""
-
-from typing import Any
+"""`path`: solving for many values of μ, from the largest down, each solve starting from the last."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from palmjax.core.blocks import Blocks, zeros_like
-from palmjax.core.checks import is_concrete
+from palmjax.core import progress as shown
+from palmjax.core.blocks import zeros_like
+from palmjax.core.checks import as_nonnegative, is_concrete
 from palmjax.core.compiling import compiled
-from palmjax.core.dtypes import working_dtype
-from palmjax.core.types import AnyArray
-from palmjax.problem.arguments import InverseProblem
-from palmjax.problem.units import Point
-from palmjax.solver.minimise import minimise
+from palmjax.core.types import AnyArray, Numbers
+from palmjax.fits.base import Fit
+from palmjax.ops.algebra.foreign import OperatorLike
+from palmjax.priors.own import PriorLike
+from palmjax.solver.arguments import pose
+from palmjax.solver.lasso import path_by_working_sets, rows_of, set_sizes
+from palmjax.solver.minimise import minimise, runs_on_host
+from palmjax.solver.problem import Problem
+from palmjax.solver.report import warn
+from palmjax.solver.run import Solver
+from palmjax.solver.scaling.assembly import with_code_key
 from palmjax.solver.settings import Settings
-from palmjax.solver.solution import Solution, Status
-from palmjax.solver.working_set import WorkingSet, set_sizes
-
-_GROUP = 10  # More would share the products better, but start further from their answers.
+from palmjax.solver.solution import Point, Solution
 
 
-def solve_path(problem: InverseProblem, mus: Array, settings: Settings) -> Solution:
-    """One solution for each μ, stacked in the order of ``mus``."""
+def path(
+    A: OperatorLike,
+    b: Numbers,
+    mus: Numbers,
+    *,
+    fit: Fit | None = None,
+    prior: PriorLike = None,
+    tol: Numbers = 1e-4,
+    max_iter: int = 10_000,
+    progress: shown.Progress = None,
+) -> Solution:
+    """Solve for each μ in ``mus``, from the largest down, each solve starting where the last one ended.
+
+    Every field of the result has a first axis, in the order of ``mus``. Other arguments are as for `solve`.
+
+    >>> import palmjax as pj
+    >>> pj.path([[1.0]], [3.0], [1, 2, 4], tol=1e-6).x.round(2).tolist()
+    [[2.0], [1.0], [0.0]]
+    """
+    problem = with_code_key(pose(A, b, prior, mu=1.0, fit=fit))
+    mus = as_nonnegative(mus, "mus", allow_zero=problem.fit.allows_zero_mu)
+    if mus.ndim != 1 or mus.size == 0:
+        raise ValueError(f"mus must be a list of numbers, but has shape {mus.shape}")
+    with shown.showing(progress, "Solving"):
+        solutions = _solve_path(problem, mus, Solver(tol, max_iter).settings(problem))
+    warn(solutions)
+    return solutions
+
+
+def _solve_path(problem: Problem, mus: Array, settings: Settings) -> Solution:
     by_sets = is_concrete(mus) and set_sizes(problem, settings)
-    return (_by_working_sets if by_sets else _with_all_columns)(problem, mus, settings)
+    # A stored matrix may be factorised. One program does that once, and the host would for every μ.
+    if not (by_sets or (runs_on_host(problem, settings, mus) and problem.A.last_matrix() is None)):
+        return _traced(problem, mus, settings)
+    order = np.argsort(-np.asarray(mus))
+    falling = np.asarray(mus)[order]
+    if by_sets:
+        groups, start = path_by_working_sets(problem, falling, settings)
+        if (done := sum(len(group.status) for group in groups)) < len(mus):
+            groups.append(rows_of(_remaining(problem, falling, settings, start, done), slice(done, None)))
+    else:
+        groups = _on_host(problem, falling, settings)
+    return jax.device_put(jax.tree.map(lambda *fields: np.concatenate(fields)[np.argsort(order)], *groups))
+
+
+def _on_host(problem: Problem, mus: np.ndarray, settings: Settings) -> list[Solution]:
+    groups, start = [], None
+    for done, mu in enumerate(mus):
+        with shown.portion(done, len(mus), f"mu {mu:.3g}"):
+            solution = minimise(problem.replace(mu=mu), settings, start)
+        groups.append(jax.tree.map(lambda field: np.asarray(field)[None], solution))
+        start = None if np.isnan(solution.residual) else solution.point
+    return groups
 
 
 def _in_turn(
-    problem: InverseProblem, mus: AnyArray, settings: Settings, start: Point | None, first: int
+    problem: Problem, mus: AnyArray, settings: Settings, start: Point | None, first: int
 ) -> Solution:
-    """From ``mus[first]`` on. In one loop, the operator is preconditioned only once.
-
-    It is differentiable unless ``first`` is traced.
-    """
+    """From ``mus[first]`` on, in one traced loop. It is differentiable unless ``first`` is traced."""
 
     def solve(index: Array | int, start: Point | None) -> Solution:
-        return minimise(problem._replace(mu=jnp.asarray(mus)[index]), settings, start)
+        return minimise(problem.replace(mu=jnp.asarray(mus)[index]), settings, start)
 
     def advance(index: Array, carry: tuple[Point, Solution]) -> tuple[Point, Solution]:
         solution = solve(index, carry[0])
@@ -59,44 +102,7 @@ _remaining = compiled()(_in_turn)
 
 
 @compiled()
-def _with_all_columns(problem: InverseProblem, mus: Array, settings: Settings) -> Solution:
+def _traced(problem: Problem, mus: Array, settings: Settings) -> Solution:
     order = jnp.argsort(-mus)
     solutions = _in_turn(problem, mus[order], settings, None, 0)
     return jax.tree.map(lambda field: field[jnp.argsort(order)], solutions)
-
-
-@compiled("search")
-def _together(
-    problem: InverseProblem, mus: AnyArray, settings: Settings, start: Point, *, search: WorkingSet
-) -> Solution:
-    return jax.vmap(lambda mu: minimise(problem._replace(mu=mu), settings, start, search=search))(mus)
-
-
-def _rows(solutions: Solution, rows: int | slice) -> Solution:
-    return jax.tree.map(lambda field: np.asarray(field)[rows], solutions)
-
-
-def _by_working_sets(problem: InverseProblem, mus: Array, settings: Settings) -> Solution:
-    """In groups for as long as they certify, and then one by one."""
-    order, real = np.argsort(-np.asarray(mus)), working_dtype((problem.A, problem.b))
-    values, dtype = np.asarray(mus)[order], jnp.result_type(real, problem.b, problem.A.dense)
-    zeros: Any = np.zeros  # JAX's would each be compiled.
-    no_beta = zeros((), real)
-    start = Point(zeros(problem.A.in_shape, dtype), Blocks(zeros(problem.b.shape, dtype)), no_beta)
-    # At μ = 0 the fit is a constraint, for whose violation a working set does not answer.
-    parts, done, positive = [], 0, int(np.count_nonzero(values))
-
-    for search in (WorkingSet(size, is_shared=True) for size in set_sizes(problem, settings)):
-        certified = count = min(_GROUP, len(values))
-        while certified == count and done < positive and search.has_room(start.x):
-            padded = values[np.minimum(done + np.arange(count), positive - 1)]
-            group = _together(problem, padded, settings, start, search=search)
-            certified = int(np.cumprod(np.asarray(group.status) == Status.CONVERGED.value).sum())
-            parts.append(_rows(group, slice(min(certified, positive - done))))
-            start = _rows(group, certified - 1).point if certified else start
-            done = min(done + certified, positive)
-        start = start._replace(beta=no_beta)  # It was in the units of other columns.
-
-    if done < len(values):
-        parts.append(_rows(_remaining(problem, values, settings, start, done), slice(done, None)))
-    return jax.device_put(jax.tree.map(lambda *fields: np.concatenate(fields)[np.argsort(order)], *parts))

@@ -17,9 +17,9 @@ from palmjax.core.dtypes import with_precision
 from palmjax.core.types import Numbers, PyTree, Scalar, ShapeLike
 from palmjax.fits.base import Fit
 from palmjax.priors.own import PriorLike, as_prior
-from palmjax.problem.arguments import as_fit
 from palmjax.prox.split import Split
 from palmjax.prox.terms import CLOSED_FORM, Term
+from palmjax.solver.arguments import as_fit
 from palmjax.testing.comparing import (
     attempting,
     check_transformations,

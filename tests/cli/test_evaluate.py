@@ -5,7 +5,7 @@ from skimage.metrics import peak_signal_noise_ratio
 
 import palmjax as pj
 from experiments.photographs import photograph
-from palmjax.unrolled.scope import Scope
+from palmjax.learning.network.scope import Scope
 
 
 @pytest.fixture(autouse=True)

@@ -5,10 +5,10 @@ import sys
 import numpy as np
 import pytest
 import tifffile
+from palmjax.solver.watching import Check
 
 from palmjax.cli.runtime import forecast, jobs, memory, terminal
 from palmjax.files import FileError, read_array, read_image, read_measurements, write_image
-from palmjax.solver.watching import Check
 
 PAGES = np.random.default_rng(0).integers(256, size=(3, 8, 10), dtype=np.uint8)
 

@@ -5,7 +5,7 @@ import pytest
 
 import palmjax as pj
 from experiments.photographs import photograph
-from palmjax.files.models.checkpoints import Checkpoint
+from palmjax.learning.storage.checkpoints import Checkpoint
 
 TINY = "--layers 1 --width 8 --steps 40 --ratio 0.3 --ratio 0.5"
 

@@ -9,8 +9,8 @@ from jax.tree_util import Partial
 
 import palmjax as pj
 from palmjax.files import FileError
-from palmjax.files.models import container
-from palmjax.unrolled.scope import Scope
+from palmjax.learning.network.scope import Scope
+from palmjax.learning.storage import container
 
 
 @pytest.fixture

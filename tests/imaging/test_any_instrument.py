@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import scipy.signal
+from palmjax.imaging.learned import equations_for
 from skimage import data
 
 import palmjax as pj
-from palmjax.imaging.learned import equations_for
 from palmjax.ops.transforms.enlarging import Enlarge
 from tests.helpers import relative_error
 from tests.mri.phantoms import coils, phase, scan

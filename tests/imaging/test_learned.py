@@ -3,19 +3,19 @@ from importlib import resources
 import jax
 import numpy as np
 import pytest
+from palmjax.imaging.learned import reconstruct_with
 
 import palmjax as pj
 from experiments.photographs import photograph
-from palmjax.files.models.networks import shipped_model
-from palmjax.imaging.learned import reconstruct_with
-from palmjax.unrolled.scope import Scope
+from palmjax.learning.network.scope import Scope
+from palmjax.learning.storage.models import shipped_model
 from tests.helpers import relative_error
 
 SPECIALIST = pj.Unrolled(1, prox="conv", width=2).replace(scope=Scope(0.05, 0.5, ("scrambled", "block")))
 
 
 def test_the_shipped_model_is_small():
-    assert len(resources.files("palmjax.files.models").joinpath("natural.safetensors").read_bytes()) < 3e6
+    assert len(resources.files("palmjax.learning.storage").joinpath("natural.safetensors").read_bytes()) < 3e6
 
 
 @pytest.mark.parametrize(("colour", "scheme"), [(False, "scrambled"), (True, "block")])

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import palmjax as pj
-from palmjax.tuning.kspace import noise_level
-from palmjax.unrolled.scope import Scope
+from palmjax.learning.network.scope import Scope
+from palmjax.mri.noise import noise_level
 from tests.helpers import normal, relative_error
 from tests.mri.phantoms import SHAPE, coils, fft, ifft, phantom, phase, scan
 

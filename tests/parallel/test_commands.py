@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import palmjax as pj
 from experiments.photographs import photograph
 from palmjax.files.image_list import ImageList
-from palmjax.training.images import train_on_images
+from palmjax.learning.training.images import train_on_images
 
 # The command, noting each file that it writes, and dying at a given step of training. That also gives the
 # victim another call stack, which must not matter.
@@ -24,7 +24,7 @@ def note_writes(event, arguments):
         print("wrote", os.path.basename(arguments[1]), file=sys.stderr)
 
 def die_at(last):
-    from palmjax.training import loop
+    from palmjax.learning.training import loop
     update, steps = loop._update, itertools.count(1)
     loop._update = lambda *args: signal.raise_signal(signal.SIGKILL) if next(steps) == last else update(*args)
 

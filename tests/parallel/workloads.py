@@ -11,7 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 import palmjax as pj
-from palmjax.parallel.processes import check_agreement
+from palmjax.core.processes import check_agreement
 from tests.helpers import normal
 
 _rng = np.random.default_rng(0)

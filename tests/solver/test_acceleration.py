@@ -9,7 +9,7 @@ from skimage import data
 
 import palmjax as pj
 from palmjax.core.blocks import Blocks
-from palmjax.solver.acceleration import Carried, mix
+from palmjax.solver.loop.acceleration import Carried, mix
 from tests.helpers import normal
 from tests.mri.phantoms import phantom, spokes
 

@@ -3,7 +3,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import palmjax as pj
-from palmjax.problem.arguments import pose
+from palmjax.solver.arguments import pose
 from palmjax.solver.minimise import minimise
 from palmjax.solver.settings import check_settings
 from tests.helpers import sparse_problem

@@ -5,13 +5,13 @@ from operator import itemgetter
 import jax
 import numpy as np
 import pytest
+from palmjax.solver.working_set import WorkingSet, set_sizes
 from sklearn.linear_model import Lasso, lasso_path
 
 import palmjax as pj
-from palmjax.problem.arguments import pose
+from palmjax.solver.arguments import pose
 from palmjax.solver.minimise import minimise
 from palmjax.solver.settings import check_settings
-from palmjax.solver.working_set import WorkingSet, set_sizes
 
 M, N = 96, 1024
 

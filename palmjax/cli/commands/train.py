@@ -13,7 +13,7 @@ from palmjax.cli.runtime.terminal import columns, counted
 from palmjax.files.errors import FileError
 
 if TYPE_CHECKING:
-    from palmjax.unrolled.network import Unrolled
+    from palmjax.learning.network.network import Unrolled
 
 EXAMPLES = options.examples(
     "palmjax train photos/ -o net.safetensors --plot history.png",
@@ -94,8 +94,8 @@ def train(
         import palmjax as pj
         from palmjax.cli.tasks.figures import save_figure
         from palmjax.cli.tasks.lessons import find_lesson
-        from palmjax.parallel.processes import check_agreement, is_leader
-        from palmjax.training.optimizer import FINE_TUNING, default_optimizer
+        from palmjax.core.processes import check_agreement, is_leader
+        from palmjax.learning.training.optimizer import FINE_TUNING, default_optimizer
 
         lesson = find_lesson(folders, ratio, batch_size, terminal)
         paths = lesson.paths

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from palmjax.core.mapping import round_up, spread
 from palmjax.core.types import PyTree
-from palmjax.parallel.mapping import round_up, spread
 
 Item = TypeVar("Item")
 

@@ -93,7 +93,7 @@ def joined(cluster: Cluster, terminal: Terminal) -> Iterator[Terminal]:
     """Wait for the other processes, and give the terminal to use: only the leader's shows results."""
     import jax
 
-    from palmjax.parallel.processes import check_agreement, is_leader
+    from palmjax.core.processes import check_agreement, is_leader
 
     with terminal.progress("Waiting for the other processes"):
         _initialize(cluster)

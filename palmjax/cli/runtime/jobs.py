@@ -18,13 +18,13 @@ from palmjax.cli.runtime.failures import ExitCode, cause_for
 from palmjax.cli.runtime.forecast import Forecast
 from palmjax.cli.runtime.stamps import Stamp, Stamps
 from palmjax.cli.runtime.terminal import Advance, Terminal, columns, counted
+from palmjax.core.processes import check_agreement, from_all, is_leader
 from palmjax.core.types import PyTree
 from palmjax.files.atomic import has_content
 from palmjax.files.errors import FileError, system_cause
 from palmjax.files.images import Look
 from palmjax.files.names import files_of, split_name, stem_of
 from palmjax.files.reports import check_report_output, write_report
-from palmjax.parallel.processes import check_agreement, from_all, is_leader
 from palmjax.solver.watching import watching
 
 Row = dict[str, Any]

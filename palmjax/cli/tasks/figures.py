@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from palmjax.problem.measurements import Measurements
+    from palmjax.solver.measurements import Measurements
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _PANEL, _GAP, _CAPTION = 512, 16, 84  # in pixels

@@ -29,9 +29,9 @@ from palmjax.files.images import Look
 from palmjax.files.limits import dense_bytes
 from palmjax.files.names import files_of, stem_of
 from palmjax.imaging.reconstruct import Recovery, doubts, recover, recover_with
+from palmjax.learning.network.network import Unrolled
 from palmjax.ops.analysis import domain_dtype
-from palmjax.problem.measurements import Measurements
-from palmjax.unrolled.network import Unrolled
+from palmjax.solver.measurements import Measurements
 
 FindReference = Callable[[Path], Path | None]
 

@@ -9,8 +9,8 @@ from palmjax.cli.runtime.terminal import Terminal, counted
 from palmjax.cli.tasks.pictures import read_finite_image
 from palmjax.files.errors import FileError
 from palmjax.files.folders import list_images
-from palmjax.files.models.networks import SHIPPED, load, shipped_model
-from palmjax.unrolled.network import Unrolled
+from palmjax.learning.network.network import Unrolled
+from palmjax.learning.storage.models import SHIPPED, load, shipped_model
 
 
 def find_images(folders: Sequence[Path], terminal: Terminal) -> list[Path]:

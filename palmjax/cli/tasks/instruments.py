@@ -34,7 +34,7 @@ from palmjax.ops.algebra.stacks import Channels
 from palmjax.ops.algebra.unitary import Reshape
 from palmjax.ops.base import Columns, Operator
 from palmjax.ops.physics.convolution import Convolution
-from palmjax.problem.measurements import Measurements
+from palmjax.solver.measurements import Measurements
 
 _LENSLESS_PIXELS = 40_000  # a picture whose kernel is about as large is binned down to this many
 _TINT = 0.01  # of its peak: so much the colours of one kernel may differ, from rounding to 8 bits

@@ -16,10 +16,10 @@ from palmjax.files.folders import list_images, list_measurements
 from palmjax.files.image_list import ImageList
 from palmjax.files.measurements import read_measurements
 from palmjax.imaging.learned import equations_for
-from palmjax.training.history import History
-from palmjax.training.images import RATIOS, train_on_images
-from palmjax.training.measured import train_on_measurements
-from palmjax.unrolled.network import Unrolled
+from palmjax.learning.network.network import Unrolled
+from palmjax.learning.training.history import History
+from palmjax.learning.training.images import RATIOS, train_on_images
+from palmjax.learning.training.measured import train_on_measurements
 
 
 class Lesson(ABC):

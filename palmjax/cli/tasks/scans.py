@@ -14,6 +14,8 @@ from palmjax.cli.tasks.figures import Panel, check_figure_output, write_panels
 from palmjax.cli.tasks.images import report_lines, reported
 from palmjax.cli.tasks.inputs import model_files, read_model
 from palmjax.cli.tasks.pictures import binned, holds_only_fractions, save_image, shown_range, side_by_side
+from palmjax.core.placement import Devices
+from palmjax.core.processes import check_agreement, is_leader
 from palmjax.ct.axis import find_centre
 from palmjax.ct.correction import Sinograms, from_counts, screened
 from palmjax.ct.slices import reconstruct_slices
@@ -27,8 +29,6 @@ from palmjax.files.values import finite
 from palmjax.imaging.reconstruct import Recovery
 from palmjax.ops.base import Operator
 from palmjax.ops.physics.radon import Radon, looks_like_degrees
-from palmjax.parallel.placement import Devices
-from palmjax.parallel.processes import check_agreement, is_leader
 
 _WORKING_BYTES_PER_PIXEL = 128
 

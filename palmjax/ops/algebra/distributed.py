@@ -10,13 +10,13 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
 from palmjax.core.checks import is_concrete
+from palmjax.core.mapping import spread
+from palmjax.core.placement import AXIS, Devices, all_devices, mesh_of
 from palmjax.core.pytree import static
 from palmjax.core.types import Numbers, PyTree
 from palmjax.ops.algebra.foreign import OperatorLike, as_operator
 from palmjax.ops.algebra.pointwise import Identity
 from palmjax.ops.base import Operator
-from palmjax.parallel.mapping import spread
-from palmjax.parallel.placement import AXIS, Devices, all_devices, mesh_of
 
 
 def _apply(x: Array, part: Operator) -> Array:

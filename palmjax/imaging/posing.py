@@ -1,0 +1,127 @@
+"""From `Measurements` to a problem and its method, for photographs, blur, patterns and CT alike."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from palmjax.core.checks import array_namespace
+from palmjax.core.dtypes import working_dtype
+from palmjax.core.types import Numbers, Shape
+from palmjax.fits.squares import Squares
+from palmjax.imaging.levels import levels_of
+from palmjax.imaging.order import column_order
+from palmjax.imaging.pilot import Pilot
+from palmjax.imaging.spikes import spikiness, with_spikes
+from palmjax.learning.method import Network, as_network
+from palmjax.learning.network.network import Unrolled
+from palmjax.ops.algebra.pointwise import Identity
+from palmjax.ops.base import Operator
+from palmjax.ops.physics.schemes import to_planes
+from palmjax.ops.transforms.colour import StressChroma
+from palmjax.priors.base import Prior
+from palmjax.priors.constraints import Range
+from palmjax.priors.own import PriorLike, as_prior, with_closures_captured
+from palmjax.priors.total_variation import TV
+from palmjax.priors.weights import known_finite
+from palmjax.solver.arguments import as_mu
+from palmjax.solver.measurements import Measurements, is_picture
+from palmjax.solver.problem import Problem
+from palmjax.solver.run import Method, Solver
+from palmjax.solver.scaling.assembly import with_code_key
+from palmjax.solver.tuning.holdout import FEWEST_ROWS
+
+TOLERANCE = 0.03
+"""A picture stops changing long before its duality gap closes: a smaller one gains under 0.05 dB."""
+MAX_ITER = 2000
+
+_LARGE = 2**15  # unknowns, from which a check costs as much as two steps, and is made half as often
+
+
+def pose_image(
+    m: Measurements,
+    *,
+    mu: Numbers = "auto",
+    prior: PriorLike = None,
+    impulses: bool = False,
+    model: str | Unrolled | None = None,
+    tol: Numbers = TOLERANCE,
+    max_iter: int = MAX_ITER,
+) -> tuple[Problem, Method]:
+    """The arguments of `run`, from those of `palmjax.reconstruct`."""
+    solver = Solver(tol, max_iter, every=20 if m.operator.shape[1] >= _LARGE else 10)
+    if model is None:
+        return _for_solver(m, mu, prior, bool(impulses)), solver
+    is_auto = isinstance(mu, str) and mu == "auto"
+    net = as_network(model, mu=not is_auto, prior=prior is not None, impulses=impulses)
+    _check_scope(net, m)
+    # Given a fit, total variation chooses μ on the network's held-out measurements, whatever the operator.
+    rival = _for_solver(m.replace(fit=m.fit or Squares()), mu, None, False).replace(inspect=None)
+    problem = Problem(m.operator, m.b, rival.fit, None, net.prior, inspect=_order_check(m))
+    return problem, Network(net, m.bounds, (rival, solver))
+
+
+def _for_solver(m: Measurements, mu: Numbers, own: PriorLike, impulses: bool) -> Problem:
+    """The unknown is the image; but under the default prior, colour has its channels first."""
+    planes = to_planes(m.shape) if own is None and is_picture(m.shape) else Identity(m.shape)
+    fit, limits = m.fit or Squares(), _limits(m, planes)
+    if own is None:
+        smoothness = _total_variation(planes.out_shape, is_picture(m.shape))
+    else:
+        smoothness = with_closures_captured(as_prior(own), m.shape)
+    is_bounded = m.bounds is not None and not smoothness.needs_real  # Else the prior has its own bounds.
+    problem = Problem(
+        m.operator @ planes.H,
+        m.b,
+        fit,
+        as_mu(mu, fit),
+        limits + smoothness if is_bounded else smoothness,
+        to_image=None if planes.out_shape == m.shape and len(m.shape) != 3 else planes.H,
+        inspect=_order_check(m),
+        may_be_free=not (known_finite(m.bounds) if is_bounded else smoothness._is_coercive),
+    )
+    is_sensed, is_too_few = m.scheme is not None and own is None, m.b.size < FEWEST_ROWS
+    if not (is_sensed or impulses or is_too_few):
+        return problem
+
+    unit_rows = m.scheme is not None or m.operator.orthonormal_rows
+    levels = levels_of(with_code_key(problem), limits, unit_rows=unit_rows)
+    if is_sensed and problem.chooses_mu and m.fit is None and not impulses:
+        return problem.replace(rule=Pilot(2, levels))
+    if problem.chooses_mu and (impulses or is_too_few):  # The data are then taken as exact.
+        problem = problem.replace(mu=levels.least_mu)
+    if impulses:
+        return with_spikes(problem, smoothness, limits, levels.white)
+    return problem.replace(inspect=Partial(spikiness, levels.white)) if is_sensed else problem
+
+
+def _total_variation(shape: Shape, is_picture: bool) -> Prior:
+    """TV, with the edges of a colour picture shared among its channels."""
+    return TV(channel_axis=0) @ StressChroma(shape, shape) if is_picture and len(shape) == 3 else TV()
+
+
+def _limits(m: Measurements, planes: Operator) -> Range:
+    def arranged(end: Array | float) -> Array:
+        end = array_namespace(end).asarray(end, working_dtype((m.operator, m.b)))
+        return planes.apply(jnp.broadcast_to(end, m.shape)) if np.ndim(end) else end
+
+    return Range(*map(arranged, m.bounds or (-np.inf, np.inf)))
+
+
+def _order_check(m: Measurements) -> Partial | None:
+    is_oblong = is_picture(m.shape) and m.shape[0] != m.shape[1]
+    return Partial(column_order, m.operator, m.b) if is_oblong and m.scheme is None else None
+
+
+def _check_scope(net: Unrolled, m: Measurements) -> None:
+    """Refuse a network that was trained for another scheme or ratio, or for pictures if this is none."""
+    if net.is_general and not is_picture(m.shape):
+        raise ValueError(
+            f"this network takes pictures, not an unknown of shape {m.shape}; leave out the model"
+        )
+    ratio = m.ratio
+    if m.scheme == "block" and (recipe := m.operator.recipe()):  # Padding adds measurements of nothing new.
+        rows, columns = np.shape(recipe.arrays["matrix"])
+        ratio = rows / columns
+    if net.scope is not None:
+        net.scope.check(ratio, m.scheme)

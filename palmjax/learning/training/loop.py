@@ -1,0 +1,207 @@
+"""The training loop: guarded updates, validation, the best network so far, and checkpoints.
+
+Every device holds the whole network and takes a share of each batch. In a cluster, every process runs this
+loop on the same stream of batches.
+"""
+
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.tree_util import Partial
+
+from palmjax.core.blocks import select
+from palmjax.core.closures import Keyed, program_key, user_code_key
+from palmjax.core.compiling import standard_promotion
+from palmjax.core.mapping import spread
+from palmjax.core.placement import Devices, all_devices, fetch, replicate
+from palmjax.core.processes import check_agreement, from_all
+from palmjax.core.pytree import Pytree, static
+from palmjax.core.types import PyTree
+from palmjax.learning.network.network import Unrolled
+from palmjax.learning.network.proxes import LearnedProx
+from palmjax.learning.storage.checkpoints import Checkpoint, Snapshot, agree, fingerprint
+from palmjax.learning.training.history import History
+from palmjax.learning.training.progress import OnStep, reporting
+from palmjax.ops.base import Operator
+
+Loss = Callable[[Array, Array], Array]
+"""From a batch of estimates and the batch of true signals to one number."""
+
+CHECKS = 50
+"""How often a run is validated and saved, unless that would leave more than `LONGEST_GAP` steps between."""
+LONGEST_GAP = 1000
+MOST_SKIPS = 50
+"""Training stops after this many skipped steps in a row."""
+
+
+class TrainingWarning(UserWarning):
+    """Training stopped early, or did not improve the network."""
+
+
+class Trainable(Protocol):
+    """What the loop needs of an `Unrolled` network."""
+
+    def __call__(self, A: Operator, b: PyTree, /) -> Array: ...
+    def parameters(self) -> dict[str, PyTree]: ...
+    def with_parameters(self, parameters: dict[str, PyTree], /) -> "Trainable": ...
+    def schedules(self) -> dict[str, Array]: ...
+
+
+Model = TypeVar("Model", bound=Trainable)
+
+
+class Batch(Pytree):
+    """Signals along the first axis, and their measurements by one ``A``, or by a stack with one for each."""
+
+    A: Operator
+    b: PyTree
+    x: Array
+    stacked: bool = static(default=False)
+    scored: Operator | None = None
+    """If there are no clean signals: what predicts ``x``, which then holds other measurements of them."""
+
+
+class Dataset(NamedTuple):
+    """What to learn from."""
+
+    batches: Callable[[int], Iterator[Batch]]
+    """The endless stream from a given step on. It must be the same stream whatever step it starts at."""
+    validation: Sequence[Batch]
+    loss: Loss
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _batch_loss(loss: Keyed, devices: Devices, net: Trainable, batch: Batch) -> Array:
+    """The loss sees the whole batch, so it need not be a mean, and the number of devices cannot change it."""
+    shared, items = ((), (batch.A, batch.b)) if batch.stacked else ((batch.A,), (batch.b,))
+    estimates = spread(Partial(type(net).__call__, net, *shared), items, devices)
+    return loss.value(estimates if batch.scored is None else jax.vmap(batch.scored.apply)(estimates), batch.x)
+
+
+def _for_training(net: Trainable) -> Trainable:
+    def is_prox(node: object) -> bool:
+        return isinstance(node, LearnedProx)
+
+    return jax.tree.map(lambda node: node.for_training() if is_prox(node) else node, net, is_leaf=is_prox)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _update(
+    loss: Keyed,
+    devices: Devices,
+    optimizer: optax.GradientTransformation,
+    net: Trainable,
+    parameters: PyTree,
+    state: PyTree,
+    batch: Batch,
+) -> tuple[PyTree, PyTree, Array]:
+    """One step of the optimiser; or, if anything is not finite, none, and a loss of NaN."""
+
+    def objective(parameters: PyTree) -> Array:
+        return _batch_loss(loss, devices, _for_training(net.with_parameters(parameters)), batch)
+
+    value, gradient = jax.value_and_grad(objective)(parameters)
+    gradient = jax.tree.map(jnp.conj, gradient)
+    with jax.default_matmul_precision("highest"):  # Muon orthogonalises by matrix products
+        updates, new_state = optax.with_extra_args_support(optimizer).update(
+            gradient, state, parameters, value=value, grad=gradient, value_fn=objective
+        )
+    new = optax.apply_updates(parameters, updates)
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((value, gradient, new))]).all()
+    return select(finite, (new, new_state, value), (parameters, state, jnp.full_like(value, jnp.nan)))
+
+
+def _code_key(loss: Loss, net: Trainable, batch: Batch) -> Hashable:
+    """Changes with whatever the loss, or the user's own parts of the network or the operator, close over."""
+    A, b = jax.tree.map(lambda leaf: leaf[0], (batch.A if batch.stacked else None, batch.b))
+    network = user_code_key(type(net).__call__, net, A or batch.A, b)
+    return network, program_key(loss, batch.x, batch.x)
+
+
+@standard_promotion
+def fit(
+    net: Model,
+    dataset: Dataset,
+    steps: int,
+    optimizer: optax.GradientTransformation,
+    checkpoint: Checkpoint | None = None,
+    progress: bool | OnStep | None = None,
+) -> tuple[Model, History]:
+    """Take ``steps`` steps, or those that the checkpoint lacks, and return the best network."""
+    net = net.replace(scope=None, orthonormalises=None) if isinstance(net, Unrolled) else net
+    start = net.parameters()
+    if not jax.tree.leaves(start):
+        raise ValueError(
+            f"the network has nothing to learn: {', '.join(getattr(net, 'frozen', ()))} are all frozen"
+        )
+
+    identity = fingerprint(start, [(batch.x, batch.b) for batch in dataset.validation])
+    leaders = from_all(identity)[0]
+    check_agreement(
+        {name: agree(leaders[name], identity[name]) for name in identity} | {"number of steps": steps}
+    )
+    run = Snapshot(start, optimizer.init(start), start, [], [0], [])
+    run = run if checkpoint is None else checkpoint.restore(run, identity, steps)
+    devices = all_devices()
+    loss = Keyed((dataset.loss, _code_key(dataset.loss, net, dataset.validation[0])), dataset.loss)
+    net, parameters, state = replicate((net, run.parameters, run.state), devices)
+
+    def validate(parameters: PyTree) -> float:
+        candidate = net.with_parameters(parameters)
+        return float(np.mean([_batch_loss(loss, devices, candidate, each) for each in dataset.validation]))
+
+    if not run.validation:
+        run.validation.append(validate(parameters))
+    elif checkpoint is not None:
+        checkpoint.check_scores(run, start, lambda each: validate(replicate(each, devices)))
+    if not np.isfinite(run.validation[0]):
+        raise ValueError("the validation loss is not finite before training; check the signals and the loss")
+
+    gap = min(max(steps // CHECKS, 10), LONGEST_GAP)
+    batches = dataset.batches(len(run.loss))
+    with reporting(progress, steps, len(run.loss)) as report:
+        while len(run.loss) < steps and not _is_stuck(run.loss):
+            parameters, state, value = _update(
+                loss, devices, optimizer, net, parameters, state, next(batches)
+            )
+            run = run._replace(parameters=parameters, state=state)
+            run.loss.append(float(value))
+            if len(run.loss) % gap == 0 or len(run.loss) == steps:
+                score = validate(parameters)
+                if score < np.nanmin(run.validation):
+                    run = run._replace(best=parameters)
+                run.checked.append(len(run.loss))
+                run.validation.append(score)
+                if checkpoint is not None:
+                    checkpoint.save(run, identity)
+            report(len(run.loss), run.validation[-1])
+
+    best = jax.device_put(fetch(net.with_parameters(run.best)))
+    schedules = {name: np.asarray(values) for name, values in best.schedules().items()}
+    history = History(np.array(run.loss), np.array(run.checked), np.array(run.validation), schedules)
+    if advice := _advice(history):
+        warnings.warn(advice, TrainingWarning, stacklevel=4)
+    return best, history
+
+
+def _is_stuck(losses: Sequence[float] | np.ndarray) -> bool:
+    return len(losses) >= MOST_SKIPS and bool(np.isnan(losses[-MOST_SKIPS:]).all())
+
+
+def _advice(history: History) -> str | None:
+    kept = f"the network of step {history.best_step}" if history.best_step else "the network as it was given"
+    if _is_stuck(history.loss):
+        return (
+            f"training stopped at step {len(history.loss)}, after {MOST_SKIPS} steps in a row that were not "
+            f"finite, and returns {kept}; lower the learning rate, and check the signals for NaN"
+        )
+    if history.best_step == 0:
+        return f"training never improved on validation, and returns {kept}; try a lower learning rate"
+    return None

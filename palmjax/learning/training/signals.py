@@ -1,0 +1,140 @@
+"""Training a network from examples of the signals that it will meet, or of their measurements."""
+
+import warnings
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from palmjax.core.blocks import dot, safe_divide
+from palmjax.core.checks import as_count, as_finite
+from palmjax.core.types import Numbers
+from palmjax.learning.network.conditioning import is_wide_matrix
+from palmjax.learning.network.network import Unrolled
+from palmjax.learning.network.scope import Scope
+from palmjax.learning.storage.checkpoints import Checkpoint
+from palmjax.learning.training.examples import as_examples, as_measured_examples
+from palmjax.learning.training.history import History
+from palmjax.learning.training.loop import Loss, TrainingWarning, fit
+from palmjax.learning.training.optimizer import default_optimizer
+from palmjax.learning.training.progress import OnStep
+from palmjax.learning.training.sources import Draw, as_dataset, first_operator, is_draw, refuse_pair
+from palmjax.ops.algebra.foreign import OperatorLike
+from palmjax.ops.base import Operator
+
+
+def nmse(estimates: Array, signals: Array) -> Array:
+    """The summed squared error over the summed squared signal, in decibels, down to rounding error."""
+    peak = jnp.abs(signals).max()
+    error, signals = safe_divide(estimates - signals, peak), safe_divide(signals, peak)
+    return 10 * jnp.log10(
+        safe_divide(dot(error, error), dot(signals, signals)) + jnp.finfo(peak.dtype).eps ** 2
+    )
+
+
+def _warn_of_hidden_weights(net: Unrolled, signal: Array) -> None:
+    if net.prox is not None and "prox" not in net.frozen and net.prox.hides_weights(signal):
+        warnings.warn(
+            "the prox closes over its arrays, so they are not trained; pass them in a pytree, as "
+            "prox=jax.tree_util.Partial(function, weights), or say that they are fixed with frozen='prox'",
+            TrainingWarning,
+            stacklevel=3,
+        )
+
+
+def train(
+    net: Unrolled,
+    A: OperatorLike | Draw,
+    signals: Numbers | Iterable[Numbers] | None,
+    *,
+    measurements: Numbers | None = None,
+    steps: int = 1500,
+    optimizer: optax.GradientTransformation | None = None,
+    batch_size: int | None = None,
+    snr: Numbers | None = None,
+    validation: Numbers | tuple[Numbers, Numbers] | None = None,
+    loss: Loss = nmse,
+    seed: int = 0,
+    checkpoint: Checkpoint | None = None,
+    progress: bool | OnStep | None = None,
+) -> tuple[Unrolled, History]:
+    """Train a network to recover signals ``x`` from ``A @ x``.
+
+    The result is the network that did best on validation, and so is never worse there than the one given.
+    A step whose loss or update is not finite is skipped. A warning gives advice if training gets nowhere.
+
+    Each batch is shared out among all devices, which changes the result only by rounding. In a cluster, every
+    process makes the same call, with the same signals, and gets the same network.
+
+    Args:
+        net: Where to start.
+        A: A matrix or an operator; or a function that draws a new one for every batch from a JAX key.
+        signals: Examples along the first axis of an array, which may be memory-mapped; or an iterable of
+            such batches, which is gone through again whenever it ends. None learns from ``measurements``
+            alone, by hiding some of them from the network and having it predict those. A trained network
+            for any instrument is only validated so, and learns from shrunken copies of its own estimates.
+        measurements: What an instrument measured of each of the ``signals``, in the place of ``A @ x``.
+        steps: The number of updates.
+        optimizer: Any Optax transformation, used as it is. The default clips the gradient and has its own
+            schedule of learning rates.
+        batch_size: Examples for each step, on all devices together, if ``signals`` is an array. By default
+            128, or fewer large ones.
+        snr: Add white noise to the measurements, this many decibels below them.
+        validation: Examples to validate on. By default a tenth of the array, or the first batches of the
+            iterable, are held out. With both ``signals`` and ``measurements``, it is a pair of them.
+        loss: ``loss(estimates, signals)`` for a batch; by default the normalised squared error in decibels.
+        seed: For the order of the examples, and for the noise.
+        checkpoint: A `Checkpoint`. The same call with the same file goes on where it was stopped, and gives
+            the weights of an unbroken run.
+        progress: Whether to show a bar; by default only in a terminal or a notebook. Or a function
+            ``progress(steps_done, validation_loss)`` to call after each step.
+
+    Returns:
+        The network, and the history of the run: its ``loss``, its ``validation`` loss and a ``plot()``.
+    """
+    check_options(net, optimizer)
+    steps, seed, snr, first = (
+        as_count(steps, "steps"),
+        as_count(seed, "seed", least=0),
+        as_snr(snr),
+        first_operator(A),
+    )
+    if measurements is not None:
+        if is_draw(A):
+            raise TypeError(
+                "measurements come from one instrument, so A must be its operator, not a function"
+            )
+        stream, held_out = as_measured_examples(signals, measurements, validation, first, batch_size, seed)
+    elif signals is None:
+        raise ValueError("there is nothing to learn from: give signals, measurements=, or both")
+    else:
+        refuse_pair(signals, first)
+        stream, held_out = as_examples(signals, validation, first.in_shape, batch_size, seed)
+    _warn_of_hidden_weights(net, jnp.zeros(first.in_shape, jax.tree.leaves(held_out)[0].dtype))
+    dataset = as_dataset(net, A if is_draw(A) else first, stream, held_out, snr, loss, seed)
+    net, history = fit(net, dataset, steps, optimizer or default_optimizer(net, steps), checkpoint, progress)
+    return trained_for(net, first), history
+
+
+def check_options(net: object, optimizer: object) -> None:
+    if not isinstance(net, Unrolled):
+        raise TypeError(f"net must be an Unrolled network, not {type(net).__name__}")
+    if not isinstance(optimizer, optax.GradientTransformation | None):
+        raise TypeError(
+            f"optimizer must be an Optax transformation such as optax.adam(0.01), not {optimizer!r}"
+        )
+
+
+def as_snr(snr: Numbers | None) -> Array | None:
+    if snr is not None and (snr := as_finite(snr, "snr")).ndim:
+        raise ValueError(f"snr must be one number of decibels, but has shape {snr.shape}")
+    return snr
+
+
+def trained_for(net: Unrolled, A: Operator) -> Unrolled:
+    """The network, with a record of the operator's ratio and of how its rows were treated."""
+    ratio, matrix = A.shape[0] / A.shape[1], A.per_column or A
+    orthonormalises = matrix.dense is not None if is_wide_matrix(matrix) and not net.is_general else None
+    return net.replace(scope=Scope(ratio, ratio), orthonormalises=orthonormalises)

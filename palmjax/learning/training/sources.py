@@ -1,0 +1,141 @@
+"""Where the batches of `palmjax.train` come from: simulated measurements, measured pairs, or measurements."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from palmjax.core.blocks import safe_sqrt, squared
+from palmjax.core.checks import as_key
+from palmjax.core.closures import user_code_key
+from palmjax.core.compiling import compiled
+from palmjax.core.placement import all_devices, fetch, replicate
+from palmjax.core.types import PyTree
+from palmjax.learning.network.conditioning import normalise_for_network
+from palmjax.learning.network.network import Unrolled
+from palmjax.learning.training.examples import Stream
+from palmjax.learning.training.loop import Batch, Dataset, Loss
+from palmjax.learning.training.shrinking import Teach, teaching_for
+from palmjax.learning.training.splitting import split
+from palmjax.ops.algebra.foreign import OperatorLike, as_operator
+from palmjax.ops.algebra.pointwise import Identity
+from palmjax.ops.base import Operator
+
+Draw = Callable[[Array], OperatorLike]
+"""From a random key to an operator."""
+
+
+def is_draw(A: object) -> bool:
+    return callable(A) and not hasattr(A, "shape")
+
+
+def first_operator(A: Any) -> Operator:
+    """``A``, or an operator that it draws."""
+    if not is_draw(A):
+        return as_operator(A)
+    try:
+        return as_operator(A(as_key(0)))
+    except (TypeError, ValueError, IndexError) as error:
+        raise TypeError(
+            "a function in the place of A must take a random key and return an operator; "
+            f"for one that maps signals, pass palmjax.ops.Function(A, shape) ({str(error).splitlines()[0]})"
+        ) from error
+
+
+def refuse_pair(signals: Any, A: Operator) -> None:
+    """``(signals, measurements)`` would pass for two batches, if ``A`` is square."""
+    if not (
+        isinstance(signals, tuple | list)
+        and len(signals) == 2
+        and all(hasattr(each, "shape") for each in signals)
+    ):
+        return
+    x, b = signals
+    if (tuple(x.shape[1:]), tuple(b.shape)) != (A.in_shape, (*x.shape[:1], *A.out_shape)):
+        return
+    if A.in_shape == A.out_shape and len(x) > 1:
+        # What sets one example apart from the others shows in its own measurements, and in no other signal.
+        predicted, given = np.stack([A @ np.asarray(each) for each in x[:16]]), np.asarray(b[:16])
+        predicted, given = predicted - predicted.mean(0), given - given.mean(0)
+        if abs(np.vdot(predicted, given)) <= 0.5 * np.linalg.norm(predicted) * np.linalg.norm(given):
+            return
+    elif A.in_shape == A.out_shape:
+        return
+    raise ValueError(
+        "signals is a pair of signals and their measurements; call train(net, A, signals, measurements=...)"
+    )
+
+
+@compiled("dtype", "code")
+def _normalise(A: Operator, *, dtype: DTypeLike, code: Hashable) -> tuple[Operator, Operator]:
+    return normalise_for_network(A, dtype)
+
+
+def with_noise(b: Array, snr: Array | None, key: Array) -> Array:
+    if snr is None:
+        return b
+    level = safe_sqrt(squared(b).mean()) * 10 ** (-snr.astype(b.real.dtype) / 20)
+    return b + level * jax.random.normal(key, b.shape, b.dtype)
+
+
+@compiled("code")
+def _measure(
+    A: Operator,
+    W: Operator,
+    x: PyTree,
+    b: Array | None,
+    snr: Array | None,
+    key: Array,
+    *,
+    code: Hashable,
+) -> Array:
+    b = jax.vmap(A.apply)(x) if b is None else b
+    return jax.vmap(lambda b, key: W.apply(with_noise(b, snr, key)))(b, jax.random.split(key, len(b)))
+
+
+class _Prepared(NamedTuple):
+    A: Operator
+    normalised: Operator
+    W: Operator
+    code: Hashable
+
+
+def as_dataset(
+    net: Unrolled, A: Any, stream: Stream, held_out: list[PyTree], snr: Array | None, loss: Loss, seed: int
+) -> Dataset:
+    """For examples that are signals, or pairs of signals and measurements whose signals may be None."""
+    dtype = jax.tree.leaves(held_out)[0].dtype
+
+    def prepare(A: Operator) -> _Prepared:
+        """Once here, rather than by the network for every example. A general one has no such cost."""
+        code = user_code_key(lambda A, x: A.adjoint(A.apply(x)), A, np.zeros(A.in_shape, dtype))
+        normalised, W = (
+            (A, Identity(A.out_shape)) if net.is_general else _normalise(A, dtype=dtype, code=code)
+        )
+        return _Prepared(A, replicate(normalised, all_devices()), W, code)
+
+    fixed = None if is_draw(A) else prepare(as_operator(A))
+
+    def batches(groups: Iterable[PyTree], first_key: Array, start: int, teach: Teach) -> Iterator[Batch]:
+        for index, group in enumerate(groups, start):
+            (x, b), key = (
+                group if isinstance(group, tuple) else (group, None),
+                jax.random.fold_in(first_key, index),
+            )
+            own = fixed or prepare(as_operator(A(jax.random.fold_in(key, 2**31))))
+            b, x = fetch((_measure(own.A, own.W, x, b, snr, key, code=own.code), x))
+            yield (
+                Batch(own.normalised, b, x)
+                if x is not None
+                else teach(own.normalised, b, jax.random.fold_in(key, 2**31))
+            )
+
+    training_key, validation_key = jax.random.split(as_key(seed))
+    return Dataset(
+        lambda start: batches(stream(start), training_key, start, teaching_for(net)),
+        list(batches(held_out, validation_key, 0, split)),
+        loss,
+    )

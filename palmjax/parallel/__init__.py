@@ -1,1 +1,0 @@
-"""Work on many items at once: in chunks, on several devices, and in several processes."""

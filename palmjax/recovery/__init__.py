@@ -1,1 +1,0 @@
-"""The entry points for a general signal: `solve`, `palm`, and the routines built on them."""

@@ -1,0 +1,1 @@
+"""The loop that drives the step to a certificate: a kernel for arrays, and a policy for scalars."""

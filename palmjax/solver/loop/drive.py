@@ -1,0 +1,108 @@
+"""The loop, which joins the kernel and the policy."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from palmjax.core import progress
+from palmjax.solver.iteration.form import StandardForm
+from palmjax.solver.loop import policy
+from palmjax.solver.loop.acceleration import Carried, Opening
+from palmjax.solver.loop.control import Number, cond, namespace, select, to_host, while_loop
+from palmjax.solver.loop.kernel import Sums, begin, take_steps
+from palmjax.solver.loop.pending import Pending
+from palmjax.solver.loop.policy import RUNNING, Limits, State
+from palmjax.solver.loop.proof import prove
+from palmjax.solver.scaling.assembly import PENALTY_SHARE
+from palmjax.solver.scaling.units import Units
+from palmjax.solver.settings import Settings
+from palmjax.solver.solution import Point
+
+
+class Run(NamedTuple):
+    """Where the loop stands."""
+
+    last: Pending
+    anchor: Carried | None
+    best_x: Array | None
+    state: State
+
+    def point(self, form: StandardForm) -> Point:
+        """Once the loop has ended: the point that its certificate is about."""
+        x = self.last.moved.x if self.best_x is None else self.best_x
+        return Point(x, self.last.multipliers(form), self.state.beta)
+
+
+def drive(
+    form: StandardForm,
+    settings: Settings,
+    start: Point | None,
+    units: Units | None = None,
+    needs_proof: Array | None = None,
+) -> Run:
+    """Iterate on a normalised problem until it is certified, or cannot be.
+
+    Without its ``units`` it is only a trial, which may stop on an estimated gap, and gives its last point.
+    """
+    real = form.data.real.dtype
+    given = _as_arrays((settings.tol, settings.max_iter, settings.wrong_adjoint), (real, np.int32, bool))
+    last, anchor, outset = begin(form, start, given[0])
+    outset, given, needs_proof = to_host((outset, given, needs_proof))
+    xp = namespace(outset.beta)
+    limits = Limits(*map(xp.asarray, given), outset.is_cold, settings.every, Opening.of(form))
+    tau = 0.99 / (1 + PENALTY_SHARE * bool(form.A.penalties))
+    run = Run(last, anchor, units and anchor.x, policy.first_state(outset, limits, tau, settings.recorded))
+
+    def is_running(run: Run) -> Number:
+        return run.state.status == RUNNING
+
+    def advance(run: Run) -> Run:
+        chunk = policy.next_chunk(run.state, limits)
+        last, end, sums = take_steps(form, run.last, run.anchor, chunk)
+        state, restarts, is_best = policy.decide(run.state, chunk, Sums(*to_host(sums)), limits)
+        _show(state, limits)
+        return Run(
+            last, select(restarts, end, run.anchor), units and select(is_best, end.x, run.best_x), state
+        )
+
+    def proven(run: Run) -> Run:
+        state, tau = run.state, xp.asarray(run.state.tau, real)
+        proof = prove(form, units, run.last, tau, state.certificate, state.iterations, limits.tol)
+        return run._replace(state=policy.after_proof(state, to_host(proof), limits))
+
+    def to_proof(run: Run) -> Run:
+        run = while_loop(is_running, advance, run)
+        return cond(needs_proof & policy.can_be_proven(run.state), proven, run)
+
+    run = while_loop(is_running, advance if needs_proof is None else to_proof, run)
+    if units is not None:
+        with np.errstate(all="ignore"):
+            falls_back, certificate = policy.fall_back(run.state, limits)
+        x = select(falls_back, run.best_x, run.last.moved.x)
+        run = run._replace(best_x=x, state=run.state._replace(certificate=certificate))
+    return run._replace(anchor=None, state=_like(run.state, real))
+
+
+def _as_arrays(values: tuple[Number, ...], dtypes: tuple[Number, ...]) -> tuple[Number, ...]:
+    return tuple(
+        value.astype(dtype) if isinstance(value, jax.core.Tracer) else np.asarray(value, dtype)
+        for value, dtype in zip(values, dtypes, strict=True)
+    )
+
+
+def _like(state: State, real: np.dtype) -> State:
+    """NumPy widens some results to 64 bits, for which whatever takes them would be compiled again."""
+    types = {"f": real, "i": np.int32, "b": bool}
+    return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf, types[leaf.dtype.kind]), state)
+
+
+def _show(state: State, limits: Limits) -> None:
+    """Tell the progress of a loop on the host. The gap falls about as the square of the steps."""
+    if isinstance(state.iterations, Array):
+        return
+    steps, error, tol = int(state.iterations), float(state.certificate.error), float(limits.tol)
+    by_gap = math.sqrt(tol / max(error, tol)) if tol > 0 and math.isfinite(error) else 0
+    progress.tell(max(by_gap, steps / int(limits.max_iter)), f"step {steps:,}, gap {error:.2g}")

@@ -1,0 +1,149 @@
+"""All of the loop that touches arrays: a chunk of steps, and the sums by which the policy judges it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from palmjax.core.blocks import Blocks, norm, safe_divide, select, zeros_like
+from palmjax.core.compiling import compiled
+from palmjax.core.types import Flag
+from palmjax.prox.terms import CLOSED_FORM
+from palmjax.solver.iteration.form import StandardForm
+from palmjax.solver.iteration.step import Iterate, Move
+from palmjax.solver.iteration.stride import in_metric
+from palmjax.solver.loop.acceleration import OPENING, Carried, Opening, data_gamma, follow_curvature, mix
+from palmjax.solver.loop.certificate import certify, objective_of, violation_of
+from palmjax.solver.loop.control import Number
+from palmjax.solver.loop.pending import Pending, pack
+from palmjax.solver.solution import Point
+
+
+class Chunk(NamedTuple):
+    """What the policy asks of the kernel."""
+
+    steps: Number
+    iterations: Number
+    """The steps before this chunk."""
+    epoch_steps: Number
+    """Those of them since the last restart."""
+    beta: Number
+    tau: Number
+    safe_tau: Number
+    relaxation: Number
+    damping: Number
+    tol: Number
+
+
+class Sums(NamedTuple):
+    """What the kernel tells the policy about the last step of a chunk, from ``z`` to ``Tz``."""
+
+    gap: Number
+    violation: Number
+    infeasible: Number
+    objective: Number
+    tau: Number
+    dx: Number
+    """``‖Δx‖``."""
+    dAx: Number
+    primal_step: Number
+    """``‖Δx‖``, with the change of a residual that lags."""
+    dual_step: Number
+    primal_travel: Number
+    """Likewise, from the anchor to ``Tz``."""
+    dual_travel: Number
+    x_size: Number
+    y_size: Number
+
+
+def _primal_distance(form: StandardForm, old: Carried, new: Carried, tau: Array) -> Array:
+    """``‖Δx‖``. A residual that lags is a primal variable too; left out, it would drive β ever higher."""
+    dx = norm(in_metric(new.x - old.x, form.A.stride))
+    if old.r is None or new.r is None:
+        return dx
+    return jnp.hypot(dx, jnp.sqrt(tau) * form.misfit.lag_length(new.r - old.r))
+
+
+@compiled(donate=(1,))
+def take_steps(
+    form: StandardForm, last: Pending, anchor: Carried, chunk: Chunk
+) -> tuple[Pending, Carried, Array]:
+    """The last step of the chunk, the point where it ends, and its `Sums` as one vector."""
+    is_opening = chunk.iterations < OPENING
+
+    def accelerate(taken: Array, carry: tuple[Pending, Array]) -> tuple[Pending, Array]:
+        last, tau = carry
+        if form.A.penalties:
+            Tz = last.end(form, data_gamma(chunk.damping, chunk.iterations + taken))
+        else:
+            Tz = last.end(form)
+            tau = jnp.where(is_opening & (taken > 0), follow_curvature(last.z, Tz, tau, chunk.safe_tau), tau)
+        z = mix(last.z, Tz, anchor, chunk.epoch_steps + taken, is_opening, chunk.relaxation)
+        return Pending.taken(form, z, chunk.beta, tau), tau
+
+    last, tau = lax.fori_loop(jnp.int32(0), chunk.steps, accelerate, (last, chunk.tau))
+    z, Tz, (form, evidence) = last.z, last.end(form), last.evidence(form, tau)
+    sums = Sums(
+        *certify(form, evidence, chunk.tol),
+        tau=tau,
+        dx=norm(in_metric(Tz.x - z.x, form.A.stride)),
+        dAx=norm(form.A.recall(Tz.x, Tz.Ax) - form.A.recall(z.x, z.Ax)),
+        primal_step=_primal_distance(form, z, Tz, tau),
+        dual_step=norm(Tz.y - z.y),
+        primal_travel=_primal_distance(form, anchor, Tz, tau),
+        dual_travel=norm(Tz.y - anchor.y),
+        x_size=norm(Tz.x),
+        y_size=norm(Tz.y),
+    )
+    return last, Tz, jnp.stack([jnp.asarray(each, tau.dtype) for each in sums])
+
+
+class Outset(NamedTuple):
+    """What the policy needs to know of the starting point."""
+
+    beta: Number
+    is_cold: Number
+    """False if the start is a solution, with its multipliers and its β."""
+    is_optimal: Number
+    violation: Number
+    """Infinite if it is outside the prior's bounds."""
+    objective: Number
+
+
+def _zero_is_optimal(form: StandardForm) -> tuple[Flag, Blocks]:
+    """Whether the prior outweighs the fit at ``x = 0``, and the multiplier that shows it."""
+    A, b, prior, misfit = form.A, form.data, form.prior, form.misfit
+    if A.penalties or not (misfit.knows("subgradient") and all(map(prior.knows, CLOSED_FORM))):
+        return False, zeros_like(form.b)
+    # It must depend on the data: in JAX 0.12, an FFT of a constant may get a layout that the CPU refuses.
+    u = Blocks(misfit.subgradient(b) + 0 * b)
+    Au, eps = A.adjoint(u), jnp.finfo(b.dtype).eps
+    at_zero = norm(prior.prox(jnp.zeros_like(Au), 1.0)) == 0
+    tight = prior.conjugate(Au) + prior.value(jnp.zeros_like(Au)) <= 0
+    optimal = prior.has_gap() & at_zero & (prior.gauge(Au) <= 1 + 32 * eps) & tight
+    return optimal & (misfit.violation(b, b, b, 0.0) == 0), u
+
+
+@compiled()
+def begin(form: StandardForm, start: Point | None, tol: Array) -> tuple[Pending, Carried, Outset]:
+    """A step of no length, the first anchor, and the `Outset`. If zero is optimal, the step says so."""
+    b, real = form.b, form.data.real.dtype
+    (x, Ax), y, r = form.start_at(None), zeros_like(b), jnp.zeros_like(b[0])
+    beta, is_cold = (
+        safe_divide(Opening.of(form).beta, jnp.abs(b[0]).mean(), 1).astype(real),
+        jnp.asarray(True),
+    )
+    if start is not None:
+        (x, Ax), y, is_cold = form.start_at(start.x), start.multipliers or y, ~jnp.asarray(start.beta > 0)
+        r = jnp.where(is_cold, 0, b[0] - Ax[0])  # Only a solution's residual is a better guess than zero.
+        beta = jnp.where(is_cold, beta, jnp.clip(start.beta, beta, 1000 * beta))  # Too low is costly.
+    anchor, (is_optimal, u) = pack(form, Iterate(x, Ax, y), r), _zero_is_optimal(form)
+    idle = zeros_like(Pending(anchor, Move(b, x, x, anchor.Ax), beta))
+    idle = idle._replace(z=idle.z._replace(y=select(is_optimal, u, idle.z.y)))
+
+    residual, prior = b - Ax, form.prior
+    allowed = form.misfit.prox(residual[0], float(jnp.finfo(real).eps))
+    is_inside = not prior.has_bounds or jnp.all(prior.prox(x, 0.0) == x)
+    violation = jnp.where(is_inside, violation_of(form, residual[0], allowed, tol), jnp.inf)
+    outset = Outset(beta, is_cold, jnp.asarray(is_optimal), violation, objective_of(form, x, residual))
+    return idle, anchor, outset

@@ -1,0 +1,102 @@
+"""`run` for a stack of slices, which are spread over devices and give one report."""
+
+from collections.abc import Callable
+from operator import itemgetter
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from palmjax.core import progress
+from palmjax.core.checks import array_namespace
+from palmjax.core.compiling import is_eager
+from palmjax.core.mapping import each
+from palmjax.core.placement import Devices
+from palmjax.core.processes import from_all
+from palmjax.core.types import AnyArray, PyTree
+from palmjax.solver.problem import Problem
+from palmjax.solver.report import MISSING, Report
+from palmjax.solver.run import Method, run
+
+Pose = Callable[[PyTree], tuple[Problem, Method]]
+
+_PER_SLICE = ("status", "iterations", "gap", "violation", "mu")
+
+
+def run_stack(
+    pose: Pose, slices: PyTree, *, leading: Any = 0, report: bool = False, devices: Devices | None = None
+) -> tuple[AnyArray, Report]:
+    """The images of all the ``slices``, which lie along the first axis of each array, and their report.
+
+    The ``leading`` slice goes first. Its μ serves every slice that has none, and its held-out error stands
+    for all, so it should hold much of the object. A slice is posed only in its turn, to bound memory.
+
+    Args:
+        devices: By default this process's own. With a cluster's, every process must make the same call.
+    """
+    count, devices = len(jax.tree.leaves(slices)[0]), devices or tuple(jax.local_devices())
+    problem, method = pose(jax.tree.map(itemgetter(leading), slices))
+    if not is_eager((slices, problem, method)):
+        is_needed = count == 1 or report or problem.chooses_mu
+        first = _result(problem, method, report) if is_needed else None
+        if count == 1 and first is not None:
+            return first[0][None], first[1]
+        mu = first and lax.stop_gradient(first[1].mu)
+        images, reports = lax.map(lambda one: _result(*_at(mu, *pose(one))), slices)
+        return images, _summary(first[1] if first else reports, reports)
+
+    with progress.portion(0, count + report, _name(0, count), size=1 + report):
+        image, first_report = jax.device_get(_result(problem, method, report))
+    images, reports = np.empty((count, *image.shape), image.dtype), [first_report] * count
+    images[leading], mu = image, first_report.mu
+    if mu is not None and len(devices) > jax.local_device_count():
+        mu = np.asarray(from_all(float(mu))[0], mu.dtype)  # Unlike processors may have rounded differently.
+    others = np.delete(np.arange(count), leading)
+    results = each(_result, (_at(mu, *pose(jax.tree.map(itemgetter(i), slices))) for i in others), devices)
+    for done, index in enumerate(others, start=1):
+        with progress.portion(done + report, count + report, _name(done, count)):
+            images[index], reports[index] = next(results)
+            progress.tell(1)
+    return images, first_report if count == 1 else _summary(first_report, _stacked(reports))
+
+
+def _name(done: int, count: int) -> str:
+    return f"slice {done + 1} of {count}" if count > 1 else ""
+
+
+def _at(mu: AnyArray | None, problem: Problem, method: Method) -> tuple[Problem, Method]:
+    return problem.replace(mu=mu) if problem.chooses_mu else problem, method
+
+
+def _result(problem: Problem, method: Method, report: bool = False) -> tuple[AnyArray, Report]:
+    solution = run(problem, method, report=report)
+    return solution.x, solution.report
+
+
+def _stacked(reports: list[Report]) -> Report:
+    """One report with an entry for each. Slices may differ in their method, and so in what they report."""
+
+    def column(name: str) -> np.ndarray:
+        values = [vars(report)[name] for report in reports]
+        return np.stack([np.float32(MISSING) if value is None else value for value in values])
+
+    solved = next((report for report in reports if report.method != "direct"), reports[0])
+    fields = {name: column(name) for name in _PER_SLICE if vars(solved)[name] is not None}
+    doubts = tuple(doubt for report in reports for doubt in report.doubts if np.any(doubt.holds))
+    return solved.replace(**fields, doubts=doubts)
+
+
+def _summary(leading: Report, slices: Report) -> Report:
+    xp, fields = array_namespace(slices), vars(slices)
+    worst = {name: fields[name].max() for name in ("iterations", "gap", "violation")}
+    mu = None if slices.mu is None else xp.nanmedian(slices.mu)
+    return slices.replace(
+        **worst,
+        status=slices.status[xp.argmax(slices.status != 0)],
+        mu=mu,
+        holdout=leading.holdout,
+        noise=leading.noise,
+        doubts=slices.doubts if leading is slices else (*leading.doubts, *slices.doubts),
+        slices=slices.replace(holdout=None, noise=None, doubts=()),
+    )

@@ -1,0 +1,1 @@
+"""Held-out error, and the choice of μ by it."""

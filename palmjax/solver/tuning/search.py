@@ -1,0 +1,171 @@
+"""μ for any operator, fit and prior: the one whose solution best predicts measurements that it did not see.
+
+Each trial is a loose solve without a part of the measurements, which starts from the best so far. A final
+solve uses them all. The problem is scaled only once, and all of these solves share one kernel.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from palmjax.core import progress
+from palmjax.core.blocks import root_mean_square, zeros_like
+from palmjax.core.compiling import compiled
+from palmjax.fits.misfit import Misfit
+from palmjax.solver.loop.control import Number, map_rows, namespace, row, select, to_host, while_loop
+from palmjax.solver.loop.drive import Run, drive
+from palmjax.solver.loop.proof import needs_proof
+from palmjax.solver.minimise import Outcome, Scaled, certified, inward, runs_on_host
+from palmjax.solver.problem import Problem
+from palmjax.solver.scaling.assembly import harmonise
+from palmjax.solver.scaling.units import normalise
+from palmjax.solver.settings import Settings
+from palmjax.solver.solution import Point
+from palmjax.solver.tuning.bracket import Bracket, Trial
+from palmjax.solver.tuning.estimate import estimate_mu, measured_slope
+from palmjax.solver.tuning.holdout import FEWEST_ROWS, HeldOut, assessment, pooled
+from palmjax.solver.vmap_rule import with_vmap_rule
+
+_MOST_TRIALS, _USUAL_TRIALS = 14, 5
+_TRIAL_STEPS = 300
+_FIRST_NOISE = 0.1  # of the spread of the data; more than most have, so that the search starts from above
+
+
+class _Trials(NamedTuple):
+    """What all the trials of one problem share."""
+
+    scaled: Scaled
+    held_out: HeldOut
+    first_mu: Array
+    slope: Array | None
+    """That of the prior, if μ is to be chosen."""
+    settings: Settings
+
+
+@compiled()
+def _prepare(problem: Problem, settings: Settings, start: Point | None) -> tuple[_Trials, Point]:
+    """The trials, and a start for each held-out part."""
+    problem = harmonise(problem)
+    held_out, misfit = HeldOut.of(problem), problem.fit.misfit(problem.b)
+    mu, slope = jnp.ones_like(held_out.spread) if problem.mu is None else problem.mu, None
+    if problem.chooses_mu:
+        noise = _FIRST_NOISE * jnp.where(held_out.spread > 0, held_out.spread, root_mean_square(problem.b))
+        slope = measured_slope(problem)
+        mu = estimate_mu(problem, noise, slope)
+        mu = jnp.where(mu > 0, mu, 1)
+    form, units = normalise(problem, misfit.only(jnp.ones(problem.b.shape, bool)).over(mu))
+    whole = form.with_misfit(units.misfit(misfit.over(mu)))
+    scaled = Scaled(form, units, needs_proof(whole, problem.may_be_free))
+    loose = settings.replace(
+        tol=jnp.clip(100 * settings.tol, 0.01, 0.1),
+        max_iter=jnp.minimum(settings.max_iter, _TRIAL_STEPS),
+        recorded=0,
+    )
+    x = form.start_at(None)[0] if start is None else inward(scaled, start).x
+    point = Point(x, zeros_like(form.b), jnp.zeros_like(held_out.spread))
+    points = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(held_out.parts), *leaf.shape)), point)
+    return _Trials(scaled, held_out, mu, slope, loose), points
+
+
+@compiled()
+def _misfit(problem: Problem, trials: _Trials, mu: Array, held: Array | None) -> Misfit:
+    problem = harmonise(problem)
+    kept = jnp.ones(problem.b.shape, bool) if held is None else ~held
+    return trials.scaled.units.misfit(problem.fit.misfit(problem.b).only(kept).over(mu))
+
+
+@compiled()
+def _judge(problem: Problem, trials: _Trials, held: Array, run: Run) -> tuple[Point, Array, Array]:
+    problem, point = harmonise(problem), run.point(trials.scaled.form)
+    r = problem.b - problem.A.apply(trials.scaled.units.outward(*point[:2])[0])
+    return point, trials.held_out.errors(problem.fit.misfit(problem.b), r, held), run.state.iterations
+
+
+@compiled()
+def _pool(errors: Array, steps: Array) -> tuple[Array, Array]:
+    return pooled(errors), steps.sum(dtype=jnp.int32)
+
+
+def _try(problem: Problem, trials: _Trials, mu: Number, points: Point) -> tuple[Point, Number, Number]:
+    """A solve without each part. It gives their solutions, their pooled errors, and their steps."""
+
+    def without(part: tuple[Array, Point]) -> tuple[Point, Array, Array]:
+        held, start = part
+        form = trials.scaled.form.with_misfit(_misfit(problem, trials, mu, held))
+        return _judge(problem, trials, held, drive(form, trials.settings, start))
+
+    points, errors, steps = map_rows(without, (trials.held_out.parts, points))
+    return points, *to_host(_pool(errors, steps))
+
+
+@compiled()
+def _log_estimate(problem: Problem, trials: _Trials, noise: Array) -> Array:
+    assert trials.slope is not None
+    return jnp.log(estimate_mu(harmonise(problem), noise, trials.slope) / trials.first_mu)
+
+
+class _Search(NamedTuple):
+    bracket: Bracket
+    points: Point
+    """The best trial's solution for each held-out part."""
+    next_log_mu: Number
+    """NaN once the search is over. A trial that meets NaN ends it too, and the final solve reports that."""
+    trials: Number
+    iterations: Number
+
+
+def by_holdout(problem: Problem, settings: Settings, start: Point | None) -> Outcome:
+    """The `Search` that chooses μ."""
+    if problem.b.size < FEWEST_ROWS:
+        raise ValueError(
+            f"holding measurements out needs {FEWEST_ROWS} or more, not {problem.b.size}; give mu a number"
+        )
+    trials, points = _prepare(problem, settings, start)
+    first = to_host(trials.first_mu)
+    xp = namespace(first)
+
+    def mu_at(log_mu: Number) -> Number:
+        return xp.asarray(first * xp.exp(log_mu), first.dtype)
+
+    def advance(search: _Search) -> _Search:
+        done = 0 if xp is jnp else min(int(search.trials), _USUAL_TRIALS - 1)
+        with progress.portion(done, _USUAL_TRIALS + 2, "choosing mu"):
+            points, errors, steps = _try(problem, trials, mu_at(search.next_log_mu), search.points)
+        bracket, improves = search.bracket.with_trial(Trial(search.next_log_mu, *errors))
+        log_estimate = to_host(_log_estimate(problem, trials, bracket.best.error))
+        points = select(improves, points, search.points)
+        return _Search(
+            bracket, points, bracket.next_log_mu(log_estimate), search.trials + 1, search.iterations + steps
+        )
+
+    def goes_on(search: _Search) -> Number:
+        return xp.isfinite(search.next_log_mu) & (search.trials < _MOST_TRIALS)
+
+    zero, none = xp.zeros_like(first), xp.zeros((), np.int32)
+    search = while_loop(goes_on, advance, _Search(Bracket.empty(zero), points, zero, none, none))
+    with np.errstate(all="ignore"):
+        mu, best = mu_at(search.bracket.vertex()), search.bracket.best
+    whole = trials.scaled._replace(form=trials.scaled.form.with_misfit(_misfit(problem, trials, mu, None)))
+    with progress.portion(_USUAL_TRIALS, _USUAL_TRIALS + 2, size=2):
+        point, fields = certified(whole, settings, row(search.points, 0))
+    found = {"mu": mu, "iterations": search.iterations + to_host(fields["iterations"])}
+    return Outcome(point, fields | found | assessment(best.error, best.residual, trials.held_out.baseline))
+
+
+def _one_trial(problem: Problem, settings: Settings) -> dict[str, Array]:
+    trials, points = _prepare(problem, settings, None)
+    error, residual = _try(problem, trials, trials.first_mu, points)[1]
+    return assessment(error, residual, trials.held_out.baseline)
+
+
+@compiled()
+def _one_traced_trial(problem: Problem, settings: Settings) -> dict[str, Array]:
+    return with_vmap_rule(_one_trial)(*lax.stop_gradient((problem, settings)))
+
+
+def held_out_error(problem: Problem, settings: Settings) -> dict[str, Array]:
+    """The report's ``holdout`` and ``noise`` at the problem's own μ. They have no derivative."""
+    return (_one_trial if runs_on_host(problem, settings) else _one_traced_trial)(problem, settings)

@@ -1,1 +1,0 @@
-"""The choice of μ from the data."""

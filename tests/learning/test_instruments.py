@@ -1,0 +1,150 @@
+"""Training on what an instrument measured, on changing operators, and on the operator itself."""
+
+import jax
+import numpy as np
+import optax
+import pytest
+import scipy.sparse
+
+import palmjax as pj
+from palmjax.learning.training.instruments import FAMILIES, measure
+from palmjax.learning.training.shrinking import ZOOMS, shrunk, teaching_for
+from palmjax.ops.physics.schemes import Sensing
+from tests.helpers import relative_error
+
+RNG = np.random.default_rng(0)
+A = np.float32(RNG.standard_normal((20, 40)) * np.geomspace(1, 30, 20)[:, None])
+SIGNALS = np.float32(RNG.standard_normal((3000, 40)) * (RNG.random((3000, 40)) < 0.1))
+UNSEEN = np.float32(RNG.standard_normal((200, 40)) * (RNG.random((200, 40)) < 0.1))
+NET = pj.Unrolled(6, prox="threshold")
+
+
+def error(net, A, signals=UNSEEN, gain=1):
+    b = gain * jax.vmap(pj.ops.as_operator(A).apply)(signals)
+    return relative_error(jax.vmap(lambda b: net(A, b))(b), signals)
+
+
+def test_the_same_map_gives_the_same_result_however_it_is_stored(tmp_path):
+    forms = A, scipy.sparse.csr_array(A), pj.ops.Function(lambda x: A @ x, 40)
+    for trained_on in forms[:2]:
+        pj.save(tmp_path / "net.safetensors", pj.train(NET, trained_on, SIGNALS, steps=20)[0])
+        first, *others = (pj.load(tmp_path / "net.safetensors")(form, A @ UNSEEN[0]) for form in forms)
+        assert max(relative_error(other, first) for other in others) < 1e-3
+
+
+def test_measured_pairs_teach_what_the_model_lacks():
+    """The instrument has half the gain that its matrix claims, which a learned prox can make up for."""
+    net = pj.Unrolled(
+        1,
+        tau=1.0,
+        prox=jax.tree_util.Partial(lambda gain, v, t: gain * v, np.ones(1, np.float32)),
+        frozen="tau",
+    )
+    matrix = np.eye(40, dtype=np.float32)
+    net, _ = pj.train(
+        net,
+        matrix,
+        SIGNALS,
+        measurements=SIGNALS / 2,
+        steps=150,
+        optimizer=optax.adam(optax.linear_schedule(0.03, 0, 150)),
+    )
+    assert error(net, matrix, gain=0.5) < 0.02
+
+
+def test_measurements_alone_improve_the_signals():
+    start = pj.Unrolled(6, prox="threshold", beta=3.0)
+    net, _ = pj.train(start, A, None, measurements=SIGNALS @ A.T, steps=150)
+    assert error(net, A) < 0.7 * error(start, A)
+
+
+def test_a_shrunken_image_is_the_same_scene_in_every_channel():
+    ramp = np.indices((64, 64), np.float32)[0]
+    image = np.asarray(shrunk(np.dstack([ramp, 2 * ramp, ramp.T]), jax.random.key(0)))
+    np.testing.assert_allclose(image[..., 1], 2 * image[..., 0], atol=1e-4)
+    jacobian = np.array([image[33, 32] - image[32, 32], image[32, 33] - image[32, 32]])[:, ::2]
+    stretch = np.linalg.svd(jacobian, compute_uv=False)
+    assert stretch[0] == pytest.approx(stretch[1], rel=1e-3)
+    assert 1 / ZOOMS[1] <= stretch[0] <= 1 / ZOOMS[0]
+
+
+def test_a_trained_network_is_taught_with_noise_like_that_of_its_data():
+    image = np.float32(np.indices((32, 32)).sum(0) / 64)
+    b = image + 0.1 * RNG.standard_normal((2, 32, 32), np.float32)
+    batch = teaching_for(pj.shipped_model("natural"))(pj.ops.Identity(image.shape), b, jax.random.key(0))
+    assert np.std(batch.b - batch.x) == pytest.approx(0.1, rel=0.1)
+    assert abs(np.diff(batch.x)).mean() < 0.03 < abs(np.diff(b)).mean()
+
+
+def test_a_new_operator_for_every_batch():
+    keys = []
+
+    def draw(key):
+        keys.append(tuple(jax.random.key_data(key).tolist()))
+        return jax.random.normal(key, A.shape)
+
+    start = pj.Unrolled(6, prox="threshold", beta=3.0)
+    net, _ = pj.train(start, draw, SIGNALS, steps=60)
+    assert len(set(keys)) == len(keys) > 60
+    assert error(net, A) < 0.7 * error(start, A)
+
+
+@pytest.mark.parametrize(
+    ("operator", "signals", "options", "message"),
+    [
+        (A, (SIGNALS, SIGNALS @ A.T), {}, "measurements="),
+        (np.eye(40)[::-1], (SIGNALS, SIGNALS[:, ::-1]), {}, "measurements="),
+        (A, None, {}, "nothing to learn from"),
+        (A, SIGNALS, {"measurements": SIGNALS[:9] @ A.T}, "3000 signals, but 9 measurements"),
+        (A, SIGNALS, {"measurements": SIGNALS}, r"measurements must have shape \(examples, 20\)"),
+        (lambda key: A, SIGNALS, {"measurements": SIGNALS @ A.T}, "one instrument"),
+        (lambda x: A @ x, SIGNALS, {}, "ops.Function"),
+    ],
+)
+def test_bad_input(operator, signals, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        pj.train(NET, operator, signals, steps=1, **options)
+
+
+def test_learned_rows_find_the_subspace_of_the_signals():
+    basis = np.linalg.qr(RNG.standard_normal((40, 3)))[0]
+    signals, start = (
+        np.float32(RNG.standard_normal((2000, 3)) @ basis.T),
+        np.float32(RNG.standard_normal((3, 40))),
+    )
+    learned, net, _ = pj.learn_sampling(pj.Unrolled(2), start, signals, steps=300)
+    rows = np.linalg.qr(np.asarray(learned.to_dense()).T)[0]
+    assert np.linalg.svd(rows.T @ basis)[1].min() > 0.99
+    assert np.linalg.norm(learned.to_dense()) == pytest.approx(np.linalg.norm(start), rel=1e-4)
+    assert error(net, learned, signals[:50]) < 0.1
+
+
+def test_learned_mirrors_are_zeros_and_ones():
+    signals, start = SIGNALS * (np.arange(40) < 12), np.float32(A[:8] > 0)
+    learned, net, _ = pj.learn_sampling(NET, start, signals, binary=True, steps=200, snr=40)
+    assert set(np.unique(learned.to_dense())) == {0, 1}
+    assert error(net, learned, signals[:200]) < 0.5 * error(NET, start, signals[:200])
+    with pytest.raises(ValueError, match="holds no array"):
+        pj.learn_sampling(NET, pj.ops.DCT(40), signals)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_simulated_instruments_have_the_gram_matrix_that_they_declare(name, rng):
+    operator, noise, _ = measure(rng, np.zeros((32, 32, 3), np.float32), (0.1, 0.5), name)
+    y = rng.standard_normal(noise.shape, np.float32)
+    assert relative_error(operator @ (operator.H @ y), operator._row_energies * y) < 1e-5
+    assert operator.mask.max() == 1
+
+
+def test_block_patterns_are_learned_in_order_and_can_be_stored(rng, tmp_path):
+    basis = np.linalg.qr(rng.standard_normal((16, 3)))[0]
+    signals = np.float32(rng.standard_normal((2000, 3)) * [9, 3, 1] @ basis.T).reshape(-1, 4, 4)
+    start = Sensing("block", (4, 4), {"matrix": np.eye(3, 16, dtype=np.float32)})
+    learned, net, _ = pj.learn_sampling(pj.Unrolled(1, tau=1, beta=1e3), start, signals, fewest=1, steps=300)
+    pj.files.write_measurements(tmp_path / "m.npz", pj.Measurements(learned, learned @ signals[0]))
+    rows = pj.files.read_measurements(tmp_path / "m.npz").operator.to_dense()
+    np.testing.assert_allclose(abs(rows @ basis), np.eye(3), atol=0.05)
+    np.testing.assert_allclose(rows @ rows.T, np.eye(3), atol=1e-6)
+    assert net.scope[:2] == (1 / 16, 3 / 16)
+    with pytest.raises(ValueError, match="only 3 patterns"):
+        pj.learn_sampling(net, start, signals, fewest=4)

@@ -1,0 +1,160 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.tree_util import Partial
+
+import palmjax as pj
+from palmjax.learning.training.examples import as_examples
+from palmjax.learning.training.loop import TrainingWarning
+from tests.helpers import normal, relative_error
+
+# One optimiser and one shape for most tests, so that they share a compilation.
+ADAM = optax.inject_hyperparams(optax.adam)(optax.linear_schedule(0.05, 0.0, 40))
+NET = pj.Unrolled(4, frozen="gamma")
+
+
+def problem(m=16, n=32, count=400, dtype=np.float32):
+    rng = np.random.default_rng(0)
+    return normal(rng, (m, n), dtype), normal(rng, (count, n), dtype) * (rng.random((count, n)) < 0.1)
+
+
+def train(signals, **options):
+    defaults = {"steps": 40, "optimizer": ADAM, "batch_size": 20}
+    return pj.train(options.pop("net", NET), problem()[0], signals, **defaults | options)
+
+
+def same_weights(a, b):
+    return all(map(np.array_equal, jax.tree.leaves(a), jax.tree.leaves(b)))
+
+
+def kill_at(last):
+    def progress(step, _):
+        if step == last:
+            raise KeyboardInterrupt
+
+    return progress
+
+
+@pytest.mark.parametrize(("m", "n", "scale", "dtype"), [(16, 32, 1e3, np.float32), (30, 50, 1, np.complex64)])
+def test_defaults_train_at_any_size_and_scale(m, n, scale, dtype):
+    A, signals = problem(m, n, dtype=dtype)
+    signals, unseen = np.split(scale * signals, [350])
+    start = pj.Unrolled(4, prox="threshold" if scale == 1 else None)
+    net, history = pj.train(start, A, signals, steps=100)
+    before, after = (
+        relative_error(jax.vmap(each, (None, 0))(A, unseen @ A.T), unseen) for each in (start, net)
+    )
+    assert after < 0.8 * before
+    assert history.best_loss < history.validation[0]
+    with pytest.raises(ValueError, match=f"trained for operators with a ratio of {100 * m // n} %"):
+        net(A[:4], np.ones(4))
+
+
+def test_frozen_parts_stay_and_the_history_plots(capsys):
+    net, history = train(problem()[1], progress=True)
+    assert np.array_equal(net.gamma, NET.gamma)
+    assert not np.allclose(net.tau, NET.tau)
+    assert history.checked.tolist() == [0, 10, 20, 30, 40]
+    assert "40/40" in capsys.readouterr().err
+    np.testing.assert_array_equal(history.plot().axes[1].lines[1].get_ydata(), net.tau)
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_killed_and_resumed_equals_unbroken(tmp_path, batched):
+    signals = problem()[1]
+    signals = list(signals[:160].reshape(8, 20, -1)) if batched else signals
+    checkpoint, steps = pj.Checkpoint(tmp_path / "run"), []
+    whole, history = train(signals, snr=30)
+    with pytest.raises(KeyboardInterrupt):
+        train(signals, snr=30, checkpoint=checkpoint, progress=kill_at(27))
+    net, resumed = train(signals, snr=30, checkpoint=checkpoint, progress=lambda step, _: steps.append(step))
+    assert steps[0] == 21
+    assert same_weights(net, whole)
+    np.testing.assert_array_equal(resumed.loss, history.loss)
+
+
+def test_a_run_resumes_though_another_processor_rounds_its_data_otherwise(tmp_path):
+    signals, checkpoint, steps = problem()[1], pj.Checkpoint(tmp_path / "run"), []
+    with pytest.raises(KeyboardInterrupt):
+        train(signals, checkpoint=checkpoint, progress=kill_at(27))
+    train(signals * (1 + 2e-7), checkpoint=checkpoint, progress=lambda step, _: steps.append(step))
+    assert steps[0] == 21
+
+
+def test_the_checkpoint_of_another_run_is_refused(tmp_path):
+    signals, checkpoint = problem()[1], pj.Checkpoint(tmp_path / "run")
+    train(signals, steps=10, checkpoint=checkpoint)
+    for change, cause in [
+        ({"seed": 1}, "data or seed"),
+        ({"net": pj.Unrolled(5)}, "starting network"),
+        ({"optimizer": optax.sgd(0.1)}, "optimiser"),
+        ({"loss": lambda estimate, truth: abs(estimate - truth).mean()}, "loss"),
+    ]:
+        with pytest.raises(pj.files.FileError, match=f"another {cause}"):
+            train(signals, steps=10, checkpoint=checkpoint, **change)
+    with pytest.raises(pj.files.FileError, match="is a checkpoint, not a model"):
+        pj.load(checkpoint.path)
+
+
+def test_a_nan_batch_is_skipped():
+    signals = problem()[1]
+    batches = list(signals[40:].reshape(18, 20, -1).copy())
+    batches[3][0, 0] = np.nan
+    _, history = train(batches, validation=signals[:40])
+    assert np.flatnonzero(np.isnan(history.loss)).tolist() == [3, 21, 39]
+    assert history.best_loss < history.validation[0] - 1
+
+
+def test_endless_nan_stops_with_advice():
+    with pytest.warns(TrainingWarning, match="stopped at step 50.*check the signals"):
+        net, _ = train(
+            itertools.repeat(np.full((20, 32), np.nan, np.float32)), validation=problem()[1][:40], steps=500
+        )
+    assert same_weights(net, NET)
+
+
+def test_a_learning_rate_far_too_high_returns_the_start():
+    with pytest.warns(TrainingWarning, match="lower"):
+        net, _ = train(problem()[1], optimizer=optax.adam(1e3))
+    assert same_weights(net, NET)
+
+
+def test_own_prox_learns_its_floats_only():
+    def soft(weight, power, v, t):
+        return jnp.sign(v) * jnp.maximum(jnp.abs(v) - weight**power * t, 0)
+
+    start = pj.Unrolled(4, prox=Partial(soft, jnp.array(4.0), jnp.array(1)), frozen=["beta", "tau", "gamma"])
+    net, _ = train(problem()[1], net=start)
+    weight, power = net.prox.function.args
+    assert weight < 3.5
+    assert power == 1
+
+
+def test_validation_examples_are_never_trained_on(tmp_path):
+    np.save(tmp_path / "x.npy", np.arange(50, dtype=np.float32)[:, None])
+    array = np.load(tmp_path / "x.npy", mmap_mode="r")
+    for signals in (array, list(array.reshape(10, 5, 1))):
+        stream, (held,) = as_examples(signals, None, (1,), 5, seed=0)
+        seen = set(np.ravel(list(itertools.islice(stream(0), 30))))
+        assert seen == set(range(50)) - set(np.ravel(held).tolist())
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        ({"signals": np.ones((32, 100))}, ValueError, r"shape \(examples, 32\).*transpose"),
+        ({"signals": np.ones((1, 32))}, ValueError, "two examples"),
+        ({"signals": np.full((9, 32), np.nan)}, ValueError, "signals holds NaN"),
+        ({"signals": iter(problem()[1][:160].reshape(8, 20, -1))}, ValueError, "ran out"),
+        ({"signals": "photos/"}, TypeError, "array or an iterable"),
+        ({"optimizer": optax.adam}, TypeError, "Optax transformation"),
+        ({"net": pj.Unrolled(2, frozen=["beta", "tau", "gamma"])}, ValueError, "nothing to learn"),
+    ],
+)
+def test_bad_arguments(change, error, message):
+    with pytest.raises(error, match=message):
+        train(**{"signals": problem()[1]} | change)
