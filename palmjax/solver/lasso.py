@@ -132,17 +132,17 @@ class WorkingSet:
             tol = jnp.maximum(0.7 * settings.tol, 0.1 * jnp.where(last.pull[chosen].min() > 1, last.gap, 0))
             warm = inward(Scaled(form, units, None), last.point._replace(x=x[chosen]))
             left = jnp.maximum(settings.max_iter // _BUDGET - last.iterations, 1)
-            run = drive(form, settings.replace(tol=tol, max_iter=left, every=5), warm)
-            found, u = units.outward(*run.point(form)[:2])
+            ending = drive(form, settings.replace(tol=tol, max_iter=left, every=5), warm)
+            found, u = units.outward(ending.x, ending.last.multipliers(form))
             now = pull(u[0])
             further = jnp.maximum(now.max(), 1) / jnp.maximum(now[chosen].max(), 1)
             return _Round(
-                Point(jnp.zeros_like(x).at[chosen].set(found), u, run.state.beta),
+                Point(jnp.zeros_like(x).at[chosen].set(found), u, ending.state.beta),
                 now,
                 part.A.apply(found),
-                run.state.certificate.gap / further + (1 - 1 / further),
-                last.iterations + run.state.iterations,
-                jnp.where(run.state.status == Status.CONVERGED.value, last.rounds + 1, _ROUNDS),
+                ending.state.certificate.gap / further + (1 - 1 / further),
+                last.iterations + ending.state.iterations,
+                jnp.where(ending.state.status == Status.CONVERGED.value, last.rounds + 1, _ROUNDS),
             )
 
         def is_met(last: _Round) -> Array:

@@ -18,7 +18,7 @@ from palmjax.ops.base import Operator
 from palmjax.prox.terms import CLOSED_FORM
 from palmjax.solver.implicit import tangent
 from palmjax.solver.iteration.form import StandardForm
-from palmjax.solver.loop.drive import Run, drive
+from palmjax.solver.loop.drive import Ending, drive
 from palmjax.solver.loop.proof import needs_proof
 from palmjax.solver.problem import Problem
 from palmjax.solver.report import MISSING
@@ -92,9 +92,9 @@ def inward(scaled: Scaled, start: Point) -> Point:
 
 
 @compiled()
-def _outward(scaled: Scaled, run: Run) -> Outcome:
-    form, state = scaled.form, run.state
-    x, y = scaled.units.outward(*run.point(form)[:2])
+def _outward(scaled: Scaled, ending: Ending) -> Outcome:
+    form, state = scaled.form, ending.state
+    x, y = scaled.units.outward(ending.x, ending.last.multipliers(form))
     gap, violation, *_ = state.certificate
     gap = gap if form.prior.reports_gap and form.fit.reports_gap else jnp.full_like(gap, MISSING)
     fields = {"status": state.status, "iterations": state.iterations, "gap": gap, "violation": violation}
@@ -116,7 +116,7 @@ def at_given_mu(problem: Problem, settings: Settings, start: Point | None) -> Ou
 @compiled()
 def _as_solution(problem: Problem, outcome: Outcome) -> Solution:
     problem, (x, multipliers) = harmonise(problem), outcome.point
-    fields = {"mu": problem.mu} | outcome.fields
+    fields: dict[str, PyTree] = {"mu": problem.mu} | outcome.fields
     Ax = fields.pop("Ax") if "Ax" in fields else problem.A.apply(x)
     objective = problem.replace(mu=fields["mu"]).objective(x, Ax)
     terms = (*problem.split.terms, problem.misfit)
@@ -155,6 +155,7 @@ def minimise_traced(problem: Problem, settings: Settings, start: Point | None, *
 def minimise(
     problem: Problem, settings: Settings, start: Point | None = None, *, search: Search = at_given_mu
 ) -> Solution:
+    problem = problem.bare()
     if runs_on_host(problem, settings, start):
         return _as_solution(problem, search(problem, settings, start))
     return minimise_traced(problem, settings, start, search=search)

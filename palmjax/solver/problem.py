@@ -51,6 +51,10 @@ class Problem(Pytree):
     def chooses_mu(self) -> bool:
         return self.mu is None and not self.fit.is_constraint
 
+    def bare(self) -> "Problem":
+        """Only the mathematics, so that problems which share that also share their programs."""
+        return self.replace(rule=None, to_image=None, doubts=(), inspect=None)
+
     @property
     def split(self) -> Split:
         return self.prior.split(self.A.in_shape)

@@ -12,7 +12,7 @@ from jax import Array
 
 from palmjax.core.checks import is_concrete
 from palmjax.core.pytree import Pytree, static
-from palmjax.core.types import Flag, PyTree, Scalar
+from palmjax.core.types import AnyArray, PyTree, Scalar
 
 
 class ConvergenceWarning(UserWarning):
@@ -81,7 +81,7 @@ MISSING = -1.0
 class Doubt(Pytree):
     """A reason to distrust a result, if it ``holds``. The ``figures`` fill the braces of the ``text``."""
 
-    holds: Flag
+    holds: AnyArray | bool
     text: str = static()
     figures: tuple[Scalar, ...] = ()
 

@@ -56,11 +56,13 @@ def in_rounds(problem: Problem, settings: Settings) -> Solution:
     """The solution of the last round, with the iterations of all."""
     if not runs_on_host(problem, settings):
         return _traced(problem, settings)
-    revision, start, rounds, findings, steps = _first(problem, settings), None, _rule(problem).rounds, [], []
+    revision, start, rounds = _first(problem, settings), None, _rule(problem).rounds
+    findings, steps = [], []
     for done in range(rounds):
         with progress.portion(done, rounds, f"round {done + 1} of {rounds}"):
             last = _solve(problem, settings, revision, start)
-        start, steps = last.point, [*steps, last.iterations]
+        start = last.point
+        steps.append(last.iterations)
         if done + 1 < max(rounds, 2):
             revision, found = _revise(problem, settings, last.x)
             findings.append(found)

@@ -49,7 +49,7 @@ class Solution(Report):
     @property
     def report(self) -> Report:
         """All but the arrays."""
-        return Report(**{field.name: vars(self)[field.name] for field in dataclasses.fields(Report)})  # type: ignore[arg-type]
+        return Report(**{field.name: vars(self)[field.name] for field in dataclasses.fields(Report)})
 
 
 @compiled("method", "iterations")

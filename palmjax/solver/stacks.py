@@ -14,7 +14,7 @@ from palmjax.core.compiling import is_eager
 from palmjax.core.mapping import each
 from palmjax.core.placement import Devices
 from palmjax.core.processes import from_all
-from palmjax.core.types import AnyArray, PyTree
+from palmjax.core.types import Any, PyTree
 from palmjax.solver.problem import Problem
 from palmjax.solver.report import MISSING, Report
 from palmjax.solver.run import Method, run
@@ -48,17 +48,19 @@ def run_stack(
 
     with progress.portion(0, count + report, _name(0, count), size=1 + report):
         image, first_report = jax.device_get(_result(problem, method, report))
-    images, reports = np.empty((count, *image.shape), image.dtype), [first_report] * count
-    images[leading], mu = image, first_report.mu
-    if mu is not None and len(devices) > jax.local_device_count():
-        mu = np.asarray(from_all(float(mu))[0], mu.dtype)  # Unlike processors may have rounded differently.
+    stack, each_report = np.empty((count, *image.shape), image.dtype), [first_report] * count
+    stack[leading], shared = image, first_report.mu
+    if shared is not None and len(devices) > jax.local_device_count():
+        shared = np.asarray(from_all(float(shared))[0], shared.dtype)  # Unlike processors round differently.
     others = np.delete(np.arange(count), leading)
-    results = each(_result, (_at(mu, *pose(jax.tree.map(itemgetter(i), slices))) for i in others), devices)
+    results = each(
+        _result, (_at(shared, *pose(jax.tree.map(itemgetter(i), slices))) for i in others), devices
+    )
     for done, index in enumerate(others, start=1):
         with progress.portion(done + report, count + report, _name(done, count)):
-            images[index], reports[index] = next(results)
+            stack[index], each_report[index] = next(results)
             progress.tell(1)
-    return images, first_report if count == 1 else _summary(first_report, _stacked(reports))
+    return stack, first_report if count == 1 else _summary(first_report, _stacked(each_report))
 
 
 def _name(done: int, count: int) -> str:

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 import palmjax as pj
 from palmjax.solver.arguments import pose
 from palmjax.solver.minimise import minimise
-from palmjax.solver.settings import check_settings
+from palmjax.solver.settings import Settings
 from tests.helpers import sparse_problem
 
 
@@ -37,6 +37,5 @@ def test_an_item_at_its_own_limit_does_not_halt_the_others(rng):
     """The values of a path each have what is left of their own budget."""
     A, _, b = sparse_problem(rng)
     problem = pose(A, b, None)
-    settings = check_settings(problem, 1e-12, 1)
-    solutions = jax.vmap(lambda limit: minimise(problem, settings.replace(max_iter=limit)))(np.array([7, 23]))
+    solutions = jax.vmap(lambda limit: minimise(problem, Settings(1e-12, limit)))(np.array([7, 23]))
     assert solutions.iterations.tolist() == [7, 23]

@@ -22,18 +22,22 @@ from palmjax.solver.settings import Settings
 from palmjax.solver.solution import Point
 
 
-class Run(NamedTuple):
+class _Run(NamedTuple):
     """Where the loop stands."""
 
     last: Pending
-    anchor: Carried | None
+    anchor: Carried
     best_x: Array | None
     state: State
 
-    def point(self, form: StandardForm) -> Point:
-        """Once the loop has ended: the point that its certificate is about."""
-        x = self.last.moved.x if self.best_x is None else self.best_x
-        return Point(x, self.last.multipliers(form), self.state.beta)
+
+class Ending(NamedTuple):
+    """How the loop ended. Its certificate is about ``x``."""
+
+    x: Array
+    last: Pending
+    """It holds the multipliers."""
+    state: State
 
 
 def drive(
@@ -42,7 +46,7 @@ def drive(
     start: Point | None,
     units: Units | None = None,
     needs_proof: Array | None = None,
-) -> Run:
+) -> Ending:
     """Iterate on a normalised problem until it is certified, or cannot be.
 
     Without its ``units`` it is only a trial, which may stop on an estimated gap, and gives its last point.
@@ -52,38 +56,40 @@ def drive(
     last, anchor, outset = begin(form, start, given[0])
     outset, given, needs_proof = to_host((outset, given, needs_proof))
     xp = namespace(outset.beta)
-    limits = Limits(*map(xp.asarray, given), outset.is_cold, settings.every, Opening.of(form))
+    tol, max_iter, wrong_adjoint = map(xp.asarray, given)
+    limits = Limits(tol, max_iter, wrong_adjoint, outset.is_cold, settings.every, Opening.of(form))
     tau = 0.99 / (1 + PENALTY_SHARE * bool(form.A.penalties))
-    run = Run(last, anchor, units and anchor.x, policy.first_state(outset, limits, tau, settings.recorded))
+    run = _Run(last, anchor, units and anchor.x, policy.first_state(outset, limits, tau, settings.recorded))
 
-    def is_running(run: Run) -> Number:
+    def is_running(run: _Run) -> Number:
         return run.state.status == RUNNING
 
-    def advance(run: Run) -> Run:
+    def advance(run: _Run) -> _Run:
         chunk = policy.next_chunk(run.state, limits)
         last, end, sums = take_steps(form, run.last, run.anchor, chunk)
         state, restarts, is_best = policy.decide(run.state, chunk, Sums(*to_host(sums)), limits)
         _show(state, limits)
-        return Run(
+        return _Run(
             last, select(restarts, end, run.anchor), units and select(is_best, end.x, run.best_x), state
         )
 
-    def proven(run: Run) -> Run:
+    def proven(run: _Run) -> _Run:
+        assert units is not None
         state, tau = run.state, xp.asarray(run.state.tau, real)
         proof = prove(form, units, run.last, tau, state.certificate, state.iterations, limits.tol)
         return run._replace(state=policy.after_proof(state, to_host(proof), limits))
 
-    def to_proof(run: Run) -> Run:
+    def to_proof(run: _Run) -> _Run:
         run = while_loop(is_running, advance, run)
         return cond(needs_proof & policy.can_be_proven(run.state), proven, run)
 
     run = while_loop(is_running, advance if needs_proof is None else to_proof, run)
-    if units is not None:
+    x, state = run.last.moved.x, run.state
+    if run.best_x is not None:
         with np.errstate(all="ignore"):
-            falls_back, certificate = policy.fall_back(run.state, limits)
-        x = select(falls_back, run.best_x, run.last.moved.x)
-        run = run._replace(best_x=x, state=run.state._replace(certificate=certificate))
-    return run._replace(anchor=None, state=_like(run.state, real))
+            falls_back, certificate = policy.fall_back(state, limits)
+        x, state = select(falls_back, run.best_x, x), state._replace(certificate=certificate)
+    return Ending(x, run.last, _like(state, real))
 
 
 def _as_arrays(values: tuple[Number, ...], dtypes: tuple[Number, ...]) -> tuple[Number, ...]:

@@ -31,7 +31,7 @@ def harmonise(problem: Problem) -> Problem:
     """Give every part one precision, that of ``A`` and ``b``, and find the type of the unknown.
 
     The unknown is complex if the data, the operator or the prior's basis is, unless it is declared real.
-    The result holds only the mathematics, and its prior is `AlreadySplit`.
+    The result is `bare`, and its prior is `AlreadySplit`.
     """
     if problem.x_dtype is not None:
         return problem

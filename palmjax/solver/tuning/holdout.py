@@ -59,9 +59,9 @@ def assessment(error: Array, residual: Array, baseline: Array) -> dict[str, Arra
     return {"holdout": safe_divide(error, baseline), "noise": jnp.sqrt(error) * jnp.sqrt(residual)}
 
 
-def pooled(errors: Array) -> Array:
+def pooled(errors: Array) -> tuple[Array, Array]:
     """From the `HeldOut.errors` of each part to those of all."""
-    return jax.vmap(root_mean_square, 1)(errors)
+    return root_mean_square(errors[:, 0]), root_mean_square(errors[:, 1])
 
 
 def _tenths(b: Array) -> Array:

@@ -16,7 +16,7 @@ from palmjax.core.blocks import root_mean_square, zeros_like
 from palmjax.core.compiling import compiled
 from palmjax.fits.misfit import Misfit
 from palmjax.solver.loop.control import Number, map_rows, namespace, row, select, to_host, while_loop
-from palmjax.solver.loop.drive import Run, drive
+from palmjax.solver.loop.drive import Ending, drive
 from palmjax.solver.loop.proof import needs_proof
 from palmjax.solver.minimise import Outcome, Scaled, certified, inward, runs_on_host
 from palmjax.solver.problem import Problem
@@ -78,14 +78,15 @@ def _misfit(problem: Problem, trials: _Trials, mu: Array, held: Array | None) ->
 
 
 @compiled()
-def _judge(problem: Problem, trials: _Trials, held: Array, run: Run) -> tuple[Point, Array, Array]:
-    problem, point = harmonise(problem), run.point(trials.scaled.form)
-    r = problem.b - problem.A.apply(trials.scaled.units.outward(*point[:2])[0])
-    return point, trials.held_out.errors(problem.fit.misfit(problem.b), r, held), run.state.iterations
+def _judge(problem: Problem, trials: _Trials, held: Array, ending: Ending) -> tuple[Point, Array, Array]:
+    problem, y = harmonise(problem), ending.last.multipliers(trials.scaled.form)
+    r = problem.b - problem.A.apply(trials.scaled.units.outward(ending.x, y)[0])
+    errors = trials.held_out.errors(problem.fit.misfit(problem.b), r, held)
+    return Point(ending.x, y, ending.state.beta), errors, ending.state.iterations
 
 
 @compiled()
-def _pool(errors: Array, steps: Array) -> tuple[Array, Array]:
+def _pool(errors: Array, steps: Array) -> tuple[tuple[Array, Array], Array]:
     return pooled(errors), steps.sum(dtype=jnp.int32)
 
 
@@ -168,4 +169,5 @@ def _one_traced_trial(problem: Problem, settings: Settings) -> dict[str, Array]:
 
 def held_out_error(problem: Problem, settings: Settings) -> dict[str, Array]:
     """The report's ``holdout`` and ``noise`` at the problem's own μ. They have no derivative."""
+    problem = problem.bare()
     return (_one_trial if runs_on_host(problem, settings) else _one_traced_trial)(problem, settings)

@@ -5,13 +5,13 @@ from operator import itemgetter
 import jax
 import numpy as np
 import pytest
-from palmjax.solver.working_set import WorkingSet, set_sizes
 from sklearn.linear_model import Lasso, lasso_path
 
 import palmjax as pj
 from palmjax.solver.arguments import pose
-from palmjax.solver.minimise import minimise
-from palmjax.solver.settings import check_settings
+from palmjax.solver.lasso import WorkingSet, set_sizes
+from palmjax.solver.minimise import minimise_traced
+from palmjax.solver.settings import Settings
 
 M, N = 96, 1024
 
@@ -48,9 +48,9 @@ def test_the_reported_gap_bounds_that_of_the_whole_problem(kind, rng):
         A, b = lasso(rng, nonzeros, correlation, np.complex64 if kind == "complex" else np.float32)
         b, mu = scale * b, share * scale * float(abs(A.conj().T @ b).max())
         problem = pose(A, b, prior, mu=mu)
-        settings = check_settings(problem, tol, 10_000)
+        settings = Settings(tol, 10_000)
         assert set_sizes(problem, settings) == [64]
-        solution = minimise(problem, settings, None, search=WorkingSet(64))
+        solution = minimise_traced(problem, settings, None, search=WorkingSet(64))
         assert true_gap(A, b, mu, solution, weights, kind == "nonneg") <= solution.gap + 3e-6
         assert solution.converged == (solution.gap <= tol)
         certified += solution.converged
@@ -62,7 +62,7 @@ def test_a_working_set_is_gathered_from_any_number_of_rows(rows, rng):
     A, b = (each[:rows] for each in lasso(rng))
     mu = 0.2 * float(abs(b @ A).max())
     problem = pose(A, b, pj.L1(), mu=mu)
-    solution = minimise(problem, check_settings(problem, 1e-4, 10_000), None, search=WorkingSet(64))
+    solution = minimise_traced(problem, Settings(1e-4, 10_000), None, search=WorkingSet(64))
     assert solution.converged
     assert true_gap(A, b, mu, solution) <= 1e-4
 
@@ -107,7 +107,7 @@ def test_transformations_and_problems_without_a_gap_take_the_whole_matrix(rng):
         pose(A, b, pj.L1(np.arange(N)), mu=1.0),
         pose(A, b, None, delta=1.0),
     ):
-        assert not set_sizes(problem, check_settings(problem, 1e-4, 10_000))
+        assert not set_sizes(problem, Settings(1e-4, 10_000))
 
 
 def test_correlated_columns_outgrow_each_set_in_turn_with_true_certificates(rng):
@@ -116,7 +116,7 @@ def test_correlated_columns_outgrow_each_set_in_turn_with_true_certificates(rng)
     b = A[:, rng.choice(N, 40)] @ np.float32(rng.standard_normal(40)) + np.float32(rng.standard_normal(300))
     mus = np.geomspace(0.5, 5e-4, 24) * abs(b @ A).max()
     problem = pose(A, b, None, mu=1.0)
-    assert set_sizes(problem, check_settings(problem, 1e-3, 10_000)) == [64, 256]
+    assert set_sizes(problem, Settings(1e-3, 10_000)) == [64, 256]
     path = pj.path(A, b, mus, tol=1e-3)
     supports = np.count_nonzero(path.x, axis=1)
     assert supports[0] < 64 < supports[12] < 230 < 256 < supports[-1]
