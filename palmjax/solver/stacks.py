@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from operator import itemgetter
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from palmjax.core.compiling import is_eager
 from palmjax.core.mapping import each
 from palmjax.core.placement import Devices
 from palmjax.core.processes import from_all
-from palmjax.core.types import Any, PyTree
+from palmjax.core.types import AnyArray, PyTree
 from palmjax.solver.problem import Problem
 from palmjax.solver.report import MISSING, Report
 from palmjax.solver.run import Method, run
@@ -49,7 +49,7 @@ def run_stack(
     with progress.portion(0, count + report, _name(0, count), size=1 + report):
         image, first_report = jax.device_get(_result(problem, method, report))
     stack, each_report = np.empty((count, *image.shape), image.dtype), [first_report] * count
-    stack[leading], shared = image, first_report.mu
+    stack[leading], shared = image, cast(AnyArray | None, first_report.mu)
     if shared is not None and len(devices) > jax.local_device_count():
         shared = np.asarray(from_all(float(shared))[0], shared.dtype)  # Unlike processors round differently.
     others = np.delete(np.arange(count), leading)
