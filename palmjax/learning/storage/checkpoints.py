@@ -101,9 +101,9 @@ class Checkpoint:
         if changes:
             warn(self.path, f"the run goes on, but {'; '.join(changes)}")
 
-    def restore(self, fresh: Snapshot, identity: Fingerprint, steps: int | None = None) -> Snapshot:
+    def restore(self, fresh: Snapshot, identity: Fingerprint, options: dict[str, PyTree]) -> Snapshot:
         # The run in the file, or else ``fresh``. It must have this identity, while its options may change.
-        self.options |= {} if steps is None else {"the number of steps": steps}
+        self.options = options
         decode, content = partial(_decode, fresh, identity), b""
         if is_leader() and self.path.exists():
             content = _encode(read_encoded(self.path, "a checkpoint", decode), {})

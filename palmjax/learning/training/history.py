@@ -21,6 +21,8 @@ class History(NamedTuple):
     """The validation loss at each of those."""
     schedules: dict[str, np.ndarray]
     """The schedules of the best network."""
+    examples: int | None = None
+    """How many images or sets of measurements could be read, with those held out. None after `train`."""
 
     @property
     def best_step(self) -> int:

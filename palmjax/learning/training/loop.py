@@ -75,6 +75,8 @@ class Dataset(NamedTuple):
     """The endless stream from a given step on. It must be the same stream whatever step it starts at."""
     validation: Sequence[Batch]
     loss: Loss
+    size: int | None = None
+    """The number of images or sets of measurements, if it is made from those."""
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -131,10 +133,16 @@ def fit(
     dataset: Dataset,
     steps: int,
     optimizer: optax.GradientTransformation,
-    checkpoint: Checkpoint | None = None,
-    progress: bool | OnStep | None = None,
+    checkpoint: Checkpoint | None,
+    progress: bool | OnStep | None,
+    options: dict[str, object],
 ) -> tuple[Model, History]:
-    """Take ``steps`` steps, or those that the checkpoint lacks, and return the best network."""
+    """Take ``steps`` steps, or those that the checkpoint lacks, and return the best network.
+
+    ``options`` are the settings that may change when a run is resumed, which it then says.
+    """
+    if not isinstance(checkpoint, Checkpoint | None):
+        raise TypeError(f"checkpoint must be palmjax.Checkpoint(path), not {type(checkpoint).__name__}")
     net = net.replace(scope=None, orthonormalises=None) if isinstance(net, Unrolled) else net
     start = net.parameters()
     if not jax.tree.leaves(start):
@@ -144,11 +152,11 @@ def fit(
 
     identity = fingerprint(start, [(batch.x, batch.b) for batch in dataset.validation])
     leaders = from_all(identity)[0]
-    check_agreement(
-        {name: agree(leaders[name], identity[name]) for name in identity} | {"number of steps": steps}
-    )
+    facts = {"number of steps": steps, "number of examples": dataset.size, "speed=": options.get("speed=")}
+    check_agreement(facts | {name: agree(leaders[name], identity[name]) for name in identity})
     run = Snapshot(start, optimizer.init(start), start, [], [0], [])
-    run = run if checkpoint is None else checkpoint.restore(run, identity, steps)
+    if checkpoint is not None:
+        run = checkpoint.restore(run, identity, options | {"the number of steps": steps})
     devices = all_devices()
     loss = Keyed((dataset.loss, _code_key(dataset.loss, net, dataset.validation[0])), dataset.loss)
     net, parameters, state = replicate((net, run.parameters, run.state), devices)
@@ -185,7 +193,9 @@ def fit(
 
     best = jax.device_put(fetch(net.with_parameters(run.best)))
     schedules = {name: np.asarray(values) for name, values in best.schedules().items()}
-    history = History(np.array(run.loss), np.array(run.checked), np.array(run.validation), schedules)
+    history = History(
+        np.array(run.loss), np.array(run.checked), np.array(run.validation), schedules, dataset.size
+    )
     if advice := _advice(history):
         warnings.warn(advice, TrainingWarning, stacklevel=4)
     return best, history

@@ -1,44 +1,59 @@
 """Training on sets of measurements that each have their own operator, with no clean images."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 import jax
 import numpy as np
 import optax
-from jax import Array
 
-from palmjax.core.checks import as_key
+from palmjax.core.checks import as_count, as_key
+from palmjax.files.errors import StrPath
+from palmjax.learning.method import equations_for
 from palmjax.learning.network.network import Unrolled
 from palmjax.learning.network.scope import ANY, Scope
 from palmjax.learning.storage.checkpoints import Checkpoint
+from palmjax.learning.training.corpus import as_measurements, hold_out
 from palmjax.learning.training.history import History
-from palmjax.learning.training.images import HELD_OUT
 from palmjax.learning.training.loop import Batch, Dataset, fit
+from palmjax.learning.training.optimizer import as_optimizer
 from palmjax.learning.training.progress import OnStep
 from palmjax.learning.training.shrinking import Teach, teaching_for
 from palmjax.learning.training.signals import nmse
 from palmjax.learning.training.splitting import split
-from palmjax.ops.base import Operator
+from palmjax.solver.measurements import Measurements
 
 
 def train_on_measurements(
     net: Unrolled,
-    equations: Sequence[tuple[Operator, Array]],
+    measurements: StrPath | Iterable[StrPath | Measurements],
     *,
-    steps: int,
-    optimizer: optax.GradientTransformation,
+    steps: int = 5000,
+    speed: float | None = None,
+    optimizer: optax.GradientTransformation | None = None,
     seed: int = 0,
     checkpoint: Checkpoint | None = None,
     progress: bool | OnStep | None = None,
 ) -> tuple[Unrolled, History]:
-    """Each step takes one pair ``(A, b)``, whole. The other arguments are those of `palmjax.train`."""
-    if len(equations) < 2:
-        raise ValueError(
-            f"training needs two files or more, one of them for validation, but got {len(equations)}"
-        )
-    order = np.random.default_rng(seed).permutation(len(equations))
-    held, kept = np.split(order, [min(max(len(order) // 10, 1), HELD_OUT)])
+    """Train a network with no clean images, on measurements that may each have their own operator.
+
+    Each step takes one of them, whole, and learns from it as `train` does from measurements alone. Each new
+    shape compiles anew. A tenth of them, up to 24, are held out for validation.
+
+    Args:
+        net: Where to start, such as ``shipped_model("natural")``.
+        measurements: A sequence of `Measurements` or of measurement files, or a folder of such files. All
+            are kept in memory. A damaged file is skipped, with a warning.
+        steps: As for `train`, and likewise the arguments after it.
+
+    Returns:
+        The network that did best on validation, and the `History` of the run.
+    """
+    steps, seed = as_count(steps, "steps"), as_count(seed, "seed", least=0)
+    optimizer, options = as_optimizer(net, steps, speed, optimizer)
+    sound, description = as_measurements(measurements)
+    kept, held = hold_out(len(sound), seed, "sets of measurements")
+    equations = [equations_for(net, m.operator, m.b, m.fit) for m in sound]
 
     def batch(teach: Teach, index: int, step: int) -> Batch:
         A, b = equations[index]
@@ -50,7 +65,11 @@ def train_on_measurements(
             epoch, place = divmod(step, len(kept))
             yield batch(teach, np.random.default_rng([seed, epoch]).permutation(kept)[place], step)
 
-    dataset = Dataset(batches, [batch(split, index, 2**31 + index) for index in held.tolist()], nmse)
-    trained, history = fit(net, dataset, steps, optimizer, checkpoint, progress)
+    validation = [batch(split, index, 2**31 + index) for index in held.tolist()]
+    dataset, options = (
+        Dataset(batches, validation, nmse, len(sound)),
+        options | {"the training set": description},
+    )
+    trained, history = fit(net, dataset, steps, optimizer, checkpoint, progress, options)
     ratios = [A.shape[0] / A.shape[1] for A, _ in equations]
     return trained.replace(scope=ANY if net.is_general else Scope(min(ratios), max(ratios))), history

@@ -14,7 +14,6 @@ from palmjax.learning.training.instruments import learned, measure, scan
 from palmjax.learning.training.loop import Batch
 from palmjax.learning.training.patches import COLOUR_SHARE, POOL, SIDE, STAY, TILE, as_batch, crop, squared_up
 from palmjax.learning.training.synthetic import dead_leaves
-from palmjax.solver.measurements import check_image_shape
 
 GENERATED = 0.08
 """The share of tiles that are generated."""
@@ -59,7 +58,6 @@ def batches(
         if rng.random() < GENERATED:
             return dead_leaves(rng, 2 * SIDE)
         image = np.asarray(images[int(order[visit % len(order)])], np.float32)
-        check_image_shape(image.shape, "each image")
         zoom = max(rng.choice(ZOOMS), min(2 * SIDE / min(image.shape[:2]), 1))
         return _shrunk(crop(rng, image, round(TILE / zoom)), zoom) / (np.abs(image).max() or 1)
 

@@ -6,6 +6,7 @@ import jax
 import optax
 from jax import Array
 
+from palmjax.core.checks import as_scalar
 from palmjax.learning.network.denoiser import Denoiser
 from palmjax.learning.network.multiscale import Multiscale
 from palmjax.learning.network.network import Unrolled
@@ -18,19 +19,39 @@ FALL = 0.6
 """The share of the run over which the learning rates fall."""
 
 
+def as_optimizer(
+    net: Unrolled, steps: int, speed: float | None, optimizer: object, *, with_operator: bool = False
+) -> tuple[optax.GradientTransformation, dict[str, object]]:
+    """The user's optimiser or else the default, and what a checkpoint records of that choice."""
+    if not isinstance(net, Unrolled):
+        raise TypeError(f"net must be an Unrolled network, not {type(net).__name__}")
+    if optimizer is None:
+        usual = 1.0 if net.scope is None else FINE_TUNING
+        if speed is not None:
+            as_scalar(speed, "speed", allow_zero=False)
+        factor = usual if speed is None else float(speed)
+        return default_optimizer(net, steps, factor, with_operator=with_operator), {"speed=": factor}
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(
+            f"optimizer must be an Optax transformation such as optax.adam(0.01), not {optimizer!r}"
+        )
+    if speed is not None:
+        raise ValueError("speed= scales the default learning rates; leave it out, or leave out optimizer=")
+    return optimizer, {}
+
+
 def default_optimizer(
-    net: Unrolled, steps: int, speed: float | None = None, *, with_operator: bool = False
+    net: Unrolled, steps: int, speed: float = 1.0, *, with_operator: bool = False
 ) -> optax.GradientTransformation:
     """Clipping, then Muon for convolution kernels and Adam for the rest.
 
     Each learning rate, times ``speed``, warms up, holds, and falls in a straight line to zero.
     """
-    factor = speed or (1.0 if net.scope is None else FINE_TUNING)
     warm_up, fall = min(steps // 20, 200), math.ceil(FALL * steps)
 
     def rate(peak: float) -> optax.Schedule:
-        rising = optax.linear_schedule(factor * peak / (warm_up + 1), factor * peak, warm_up + 1)
-        return optax.join_schedules([rising, optax.linear_schedule(factor * peak, 0.0, fall)], [steps - fall])
+        rising = optax.linear_schedule(speed * peak / (warm_up + 1), speed * peak, warm_up + 1)
+        return optax.join_schedules([rising, optax.linear_schedule(speed * peak, 0.0, fall)], [steps - fall])
 
     if not isinstance(net.prox, Denoiser | Multiscale):
         prox_rate = 0.02 if isinstance(net.prox, Threshold) else 1e-3
@@ -55,6 +76,6 @@ def default_optimizer(
         return "kernels" if "kernels" in groups and weights.ndim == 5 else "prox"
 
     # The patterns are new even if the network is not.
-    groups |= {"operator": optax.adam(rate(0.03 / factor))} if with_operator else {}
+    groups |= {"operator": optax.adam(rate(0.03 / speed))} if with_operator else {}
     by_group = optax.partition(groups, lambda parameters: jax.tree.map_with_path(group, parameters))
     return optax.chain(optax.clip_by_global_norm(CLIP), by_group)

@@ -14,7 +14,6 @@ from palmjax.core.types import Numbers
 from palmjax.learning.training.loop import Batch
 from palmjax.ops.base import Operator
 from palmjax.ops.physics.schemes import BLOCK, Masked
-from palmjax.solver.measurements import check_image_shape
 
 SIDE = 2 * BLOCK
 TILE = 320
@@ -93,7 +92,6 @@ def batches(
     @functools.lru_cache(2 * POOL)
     def tile(visit: int) -> np.ndarray:
         image = np.asarray(images[int(order[visit % len(order)])], np.float32)
-        check_image_shape(image.shape, "each image")
         return crop(np.random.default_rng([seed, 1, visit]), image, TILE).copy()
 
     for step in itertools.count(start):

@@ -20,9 +20,9 @@ from palmjax.learning.storage.checkpoints import Checkpoint
 from palmjax.learning.training.examples import as_examples
 from palmjax.learning.training.history import History
 from palmjax.learning.training.loop import Batch, Dataset, Loss, fit
-from palmjax.learning.training.optimizer import default_optimizer
+from palmjax.learning.training.optimizer import as_optimizer
 from palmjax.learning.training.progress import OnStep
-from palmjax.learning.training.signals import as_snr, check_options, nmse, trained_for
+from palmjax.learning.training.signals import as_snr, nmse, trained_for
 from palmjax.learning.training.sources import with_noise
 from palmjax.ops.algebra.foreign import OperatorLike, as_operator
 from palmjax.ops.algebra.pointwise import Identity
@@ -109,6 +109,7 @@ def learn_sampling(
     binary: bool = False,
     fewest: int | None = None,
     steps: int = 1500,
+    speed: float | None = None,
     optimizer: optax.GradientTransformation | None = None,
     batch_size: int | None = None,
     snr: Numbers | None = None,
@@ -134,8 +135,8 @@ def learn_sampling(
     Returns:
         The operator, the network for it, and the history of the run. ``A.to_dense()`` gives the patterns.
     """
-    check_options(net, optimizer)
     A, steps, seed = as_operator(A), as_count(steps, "steps"), as_count(seed, "seed", least=0)
+    optimizer, options = as_optimizer(net, steps, speed, optimizer, with_operator=True)
     if fewest is not None and (fewest := as_count(fewest, "fewest")) > A.out_shape[-1]:
         raise ValueError(f"fewest is {fewest}, but A has only {A.out_shape[-1]} patterns")
     camera = _Camera.of(net, A, as_snr(snr), bool(binary), fewest)
@@ -147,14 +148,7 @@ def learn_sampling(
             yield Batch(Identity(A.in_shape), (fetch(x), seeds), fetch(x))
 
     dataset = Dataset(lambda start: batches(stream(start), 0, start), list(batches(held_out, 1, 0)), loss)
-    camera, history = fit(
-        camera,
-        dataset,
-        steps,
-        optimizer or default_optimizer(net, steps, with_operator=True),
-        checkpoint,
-        progress,
-    )
+    camera, history = fit(camera, dataset, steps, optimizer, checkpoint, progress, options)
     net = trained_for(camera.net, A)
     if fewest is not None and net.scope is not None:
         net = net.replace(scope=net.scope._replace(lowest=net.scope.lowest * fewest / A.out_shape[-1]))

@@ -18,7 +18,7 @@ from palmjax.learning.storage.checkpoints import Checkpoint
 from palmjax.learning.training.examples import as_examples, as_measured_examples
 from palmjax.learning.training.history import History
 from palmjax.learning.training.loop import Loss, TrainingWarning, fit
-from palmjax.learning.training.optimizer import default_optimizer
+from palmjax.learning.training.optimizer import as_optimizer
 from palmjax.learning.training.progress import OnStep
 from palmjax.learning.training.sources import Draw, as_dataset, first_operator, is_draw, refuse_pair
 from palmjax.ops.algebra.foreign import OperatorLike
@@ -51,6 +51,7 @@ def train(
     *,
     measurements: Numbers | None = None,
     steps: int = 1500,
+    speed: float | None = None,
     optimizer: optax.GradientTransformation | None = None,
     batch_size: int | None = None,
     snr: Numbers | None = None,
@@ -77,6 +78,7 @@ def train(
             for any instrument is only validated so, and learns from shrunken copies of its own estimates.
         measurements: What an instrument measured of each of the ``signals``, in the place of ``A @ x``.
         steps: The number of updates.
+        speed: A factor on the default learning rates: 1, or 0.2 for a network that is already trained.
         optimizer: Any Optax transformation, used as it is. The default clips the gradient and has its own
             schedule of learning rates.
         batch_size: Examples for each step, on all devices together, if ``signals`` is an array. By default
@@ -94,13 +96,9 @@ def train(
     Returns:
         The network, and the history of the run: its ``loss``, its ``validation`` loss and a ``plot()``.
     """
-    check_options(net, optimizer)
-    steps, seed, snr, first = (
-        as_count(steps, "steps"),
-        as_count(seed, "seed", least=0),
-        as_snr(snr),
-        first_operator(A),
-    )
+    steps, seed = as_count(steps, "steps"), as_count(seed, "seed", least=0)
+    optimizer, options = as_optimizer(net, steps, speed, optimizer)
+    snr, first = as_snr(snr), first_operator(A)
     if measurements is not None:
         if is_draw(A):
             raise TypeError(
@@ -114,17 +112,8 @@ def train(
         stream, held_out = as_examples(signals, validation, first.in_shape, batch_size, seed)
     _warn_of_hidden_weights(net, jnp.zeros(first.in_shape, jax.tree.leaves(held_out)[0].dtype))
     dataset = as_dataset(net, A if is_draw(A) else first, stream, held_out, snr, loss, seed)
-    net, history = fit(net, dataset, steps, optimizer or default_optimizer(net, steps), checkpoint, progress)
+    net, history = fit(net, dataset, steps, optimizer, checkpoint, progress, options)
     return trained_for(net, first), history
-
-
-def check_options(net: object, optimizer: object) -> None:
-    if not isinstance(net, Unrolled):
-        raise TypeError(f"net must be an Unrolled network, not {type(net).__name__}")
-    if not isinstance(optimizer, optax.GradientTransformation | None):
-        raise TypeError(
-            f"optimizer must be an Optax transformation such as optax.adam(0.01), not {optimizer!r}"
-        )
 
 
 def as_snr(snr: Numbers | None) -> Array | None:
