@@ -4,7 +4,10 @@ from . import mri as mri
 from . import ops as ops
 from . import testing as testing
 from .core.mapping import map as map
+from .core.processes import check_agreement as check_agreement
+from .core.processes import from_all as from_all
 from .imaging.metrics import psnr as psnr
+from .imaging.metrics import ssim as ssim
 from .imaging.reconstruct import reconstruct as reconstruct
 from .imaging.sensing import sense as sense
 from .learning.network.network import Unrolled as Unrolled

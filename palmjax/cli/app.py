@@ -3,13 +3,14 @@
 import os
 import sys
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from palmjax.cli.commands import ct, deblur, demo, evaluate, mri, reconstruct, sense, solve, train
 from palmjax.cli.commands.options import examples
 from palmjax.cli.runtime.failures import ExitCode, explain
+from palmjax.cli.runtime.flags import speak_as
 from palmjax.cli.runtime.stamps import Stamping
 from palmjax.cli.runtime.terminal import Terminal
 
@@ -60,7 +61,8 @@ app.command(epilog=evaluate.EXAMPLES)(evaluate.evaluate)
 def run(arguments: Sequence[str]) -> int:
     """Run one command line, and return its exit status. Whatever goes wrong becomes one line on stderr."""
     try:
-        command = typer.main.get_command(app)
+        command: Any = typer.main.get_command(app)
+        speak_as(command.commands.get(arguments[0]) if arguments else None, arguments)
         status = command.main(list(arguments) or ["--help"], prog_name="palmjax", standalone_mode=False)
         sys.stdout.flush()
     except KeyboardInterrupt:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from palmjax.files.atomic import check_output, has_content
+from palmjax.files.atomic import check_writable, has_content
 from palmjax.files.errors import FileError, StrPath, reading
 from palmjax.files.extras import optional_library
 from palmjax.files.names import DEFAULT_NAME, files_of, parts_of, split_name
@@ -115,7 +115,7 @@ def check_array_output(
         else:
             others.append(source)
     for each in files_of(path):
-        check_output(each, others)
+        check_writable(each, others)
     _check_format(file, name, tuple(shape), np.dtype(dtype), neighbours)
 
 
@@ -144,7 +144,13 @@ def _check_format(
         module.check(file, (*shape, 1, 1)[:2] if format.table else shape, dtype)
 
 
-def format_of(path: Path) -> Format:
+def format_of(path: StrPath) -> Format:
+    """The format that a name's suffix stands for. The name may pick an array, as ``results.mat:x`` does.
+
+    >>> format_of("results.mat:x").module, format_of("b.csv").table
+    ('mat', True)
+    """
+    path = split_name(path)[0]
     for format in FORMATS:
         if path.suffix and path.name.lower().endswith(format.suffixes):
             return format
@@ -153,6 +159,4 @@ def format_of(path: Path) -> Format:
     raise FileError(path, f"{problem}; use one of {known}")
 
 
-def format_named(path: StrPath) -> Format:
-    """The format of a path that may also name an array, as ``results.mat:x`` does."""
-    return format_of(split_name(path)[0])
+format_named = format_of

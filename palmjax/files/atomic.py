@@ -64,7 +64,7 @@ def write_bytes(path: StrPath, content: bytes | memoryview) -> None:
         temporary.write_bytes(content)
 
 
-def check_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
+def check_writable(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
     """Refuse an output that is one of ``inputs`` (under any name), is a folder, or cannot be written."""
     with _writing(path):
         target = _replaceable_target(path)

@@ -2,21 +2,29 @@
 
 import os
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from palmjax.files.arrays import FORMATS, PICTURE
 from palmjax.files.errors import FileError, StrPath, reading, system_cause
 
+_ARRAY_SUFFIXES = tuple(suffix for format in FORMATS for suffix in format.suffixes if suffix != ".hdr")
+_KINDS = {
+    "images": (PICTURE.suffixes, "images", "not an image"),
+    "measurements": ((".npz",), "measurement files", "not a measurement file"),
+    "arrays": (_ARRAY_SUFFIXES, "files of arrays", "not a file of arrays"),
+}
+
 
 class Listing(NamedTuple):
-    """A folder's images in order of name, and each other entry with the reason that it was skipped."""
+    """A folder's inputs in order of name, and each other entry with the reason that it was skipped."""
 
-    images: list[Path]
+    paths: list[Path]
     skipped: dict[Path, str]
 
 
-def pages_of(path: Path) -> list[Path]:
-    """The name of each page of a TIFF stack; for anything else, none."""
+def pages_of(path: StrPath) -> list[Path]:
+    """The name of each page of a TIFF stack, such as ``cells.tif:3``; for anything else, none."""
+    path = Path(path)
     if path.suffix.lower() not in (".tif", ".tiff") or not os.path.isfile(path):  # noqa: PTH113 (long names raise)
         return []
     with reading(path, PICTURE.kind):
@@ -24,33 +32,20 @@ def pages_of(path: Path) -> list[Path]:
     return [Path(f"{path}:{name}") for name in names] if len(names) > 1 else []
 
 
-def holds_several(path: Path) -> bool:
-    """Whether it is a folder, or a stack that stands for the folder of its pages."""
-    return path.is_dir() or bool(pages_of(path))
+def list_folder(folder: StrPath, kind: Literal["images", "measurements", "arrays"] = "images") -> Listing:
+    """The files of one ``kind`` directly in ``folder``, by their suffix in any case.
 
+    For images, a TIFF stack in the place of the folder gives its pages. Arrays include pictures, and a BART
+    pair counts once.
 
-def list_images(folder: StrPath) -> Listing:
-    """List the images directly in ``folder``, by their suffix in any case. Having none is an error.
-
-    A TIFF stack in the place of the folder gives its pages.
+    Raises:
+        FileError: The folder cannot be listed, or holds no such file.
     """
-    if pages := pages_of(Path(folder)):
+    if kind not in _KINDS:
+        raise ValueError(f"kind must be one of {', '.join(_KINDS)}, not {kind!r}")
+    if kind == "images" and (pages := pages_of(folder)):
         return Listing(pages, {})
-    return _list(folder, PICTURE.suffixes, "images", "not an image")
-
-
-def list_measurements(folder: StrPath) -> tuple[list[Path], dict[Path, str]]:
-    """As `list_images`, for measurement files."""
-    return _list(folder, (".npz",), "measurement files", "not a measurement file")
-
-
-def list_arrays(folder: StrPath) -> tuple[list[Path], dict[Path, str]]:
-    """As `list_images`, for files of arrays and pictures. A BART pair counts once."""
-    suffixes = tuple(suffix for format in FORMATS for suffix in format.suffixes if suffix != ".hdr")
-    return _list(folder, suffixes, "files of arrays", "not a file of arrays")
-
-
-def _list(folder: StrPath, suffixes: tuple[str, ...], kind: str, mismatch: str) -> Listing:
+    suffixes, plural, mismatch = _KINDS[kind]
     try:
         paths = sorted(Path(folder).iterdir())
         reasons = {path: _reason_to_skip(path, suffixes, mismatch) for path in paths}
@@ -60,7 +55,7 @@ def _list(folder: StrPath, suffixes: tuple[str, ...], kind: str, mismatch: str) 
     skipped = {path: reason for path, reason in reasons.items() if reason is not None}
     if not found:
         hint = "; folders inside it are not searched" if any(path.is_dir() for path in skipped) else ""
-        raise FileError(folder, f"holds no {kind} ({' '.join(suffixes)}){hint}")
+        raise FileError(folder, f"holds no {plural} ({' '.join(suffixes)}){hint}")
     return Listing(found, skipped)
 
 

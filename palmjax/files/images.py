@@ -9,10 +9,10 @@ from palmjax.files.errors import FileError, StrPath, reading
 from palmjax.files.formats import nifti
 from palmjax.files.formats.raster import PixelSize, Stored
 from palmjax.files.names import split_name
-from palmjax.files.values import FileArray, as_image, dense
+from palmjax.files.values import FileArray, as_image, dense, finite, is_stack
 
 
-class Look(NamedTuple):
+class ImageInfo(NamedTuple):
     """How a picture was stored, so that what is made from it, or compared with it, can be stored alike."""
 
     white: int = 255
@@ -20,9 +20,12 @@ class Look(NamedTuple):
     is_counts: bool = False
     """Whether the stored values are a detector's counts, and not fractions of white."""
     pixel: PixelSize | None = None
+    """The height, width, unit and any depth of a pixel."""
     geometry: nifti.Geometry | None = None
+    """Where the voxels of a NIfTI file lie."""
 
-    def binned(self, factor: int) -> "Look":
+    def binned(self, factor: int) -> "ImageInfo":
+        """For the means of blocks of ``factor`` × ``factor`` pixels."""
         pixel, geometry = self.pixel, self.geometry
         return self._replace(
             pixel=pixel and pixel.binned(factor), geometry=geometry and geometry.binned(factor)
@@ -44,17 +47,26 @@ def read_image(path: StrPath) -> np.ndarray:
     Raises:
         FileError: The file is missing, damaged, beyond the size limit, or holds no single real image.
     """
-    return read_picture(path)[0]
+    return _as_float32(path, read_stored(path, stack=False, over_white=True))
 
 
-def read_picture(path: StrPath) -> tuple[np.ndarray, Look]:
-    """As `read_image`, and how it was stored."""
-    stored = read_stored(path, stack=False, over_white=True)
-    with np.errstate(over="ignore"):
-        image = as_image(path, stored.fractions()).astype(np.float32, copy=False)
-    file = split_name(path)[0]
+def read_finite_image(path: StrPath, *, volume: bool = False) -> tuple[np.ndarray, ImageInfo]:
+    """An image to compute with, and how it was stored, for `write_result`.
+
+    It is as `read_image`, but refuses NaN and infinity. If a ``volume`` is allowed, a grey TIFF stack or a
+    3-D array gives ``(slices, height, width)``.
+    """
+    stored, file = read_stored(path, stack=volume, over_white=True), split_name(path)[0]
+    image = finite(path, _as_float32(path, stored, volume))
     geometry = nifti.read_geometry(file) if format_of(file).module == "nifti" else None
-    return image, Look(stored.white, stored.white > 1 or bool((image > 2).any()), stored.pixel, geometry)
+    return image, ImageInfo(stored.white, stored.white > 1 or bool((image > 2).any()), stored.pixel, geometry)
+
+
+def _as_float32(path: StrPath, stored: Stored, may_be_volume: bool = False) -> np.ndarray:
+    values = stored.fractions()
+    is_volume = may_be_volume and is_stack(values.shape) and values.size and np.isrealobj(values)
+    with np.errstate(over="ignore"):
+        return (values if is_volume else as_image(path, values)).astype(np.float32, copy=False)
 
 
 def read_numbers(path: StrPath) -> FileArray:

@@ -4,17 +4,17 @@
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from palmjax.core.checks import as_shape, check_broadcasts, is_concrete
 from palmjax.core.types import Numbers, Shape
-from palmjax.files.atomic import check_output
 from palmjax.files.errors import FileError, StrPath, reading
 from palmjax.files.formats.npz import read_members, write_members
 from palmjax.files.limits import check_size, dense_bytes
+from palmjax.files.outputs import checked_suffix
 from palmjax.fits.base import Fit
 from palmjax.fits.constraints import Ball, Exact
 from palmjax.fits.poisson import Poisson
@@ -78,7 +78,7 @@ def write_measurements(path: StrPath, measurements: Measurements) -> None:
     """
     if not isinstance(measurements, Measurements):
         raise TypeError(f"measurements must be palmjax.Measurements, not {type(measurements).__name__}")
-    _check_suffix(path)
+    checked_suffix(path, "measurement file")
     A, b, (lower, upper) = measurements.operator, measurements.b, measurements.bounds or (-np.inf, np.inf)
     try:
         if not is_concrete(measurements) or b.shape != A.out_shape:
@@ -91,17 +91,6 @@ def write_measurements(path: StrPath, measurements: Measurements) -> None:
     version = max(_SINCE.get(kind, 1), 2 if fit else 1)
     header = {"format": FORMAT, "version": version, "operator": kind, "shape": A.in_shape}
     write_members(path, header | {"b": b, "lower": lower, "upper": upper} | dict(arrays) | fit)
-
-
-def check_measurements_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
-    """Refuse, before any work, a name that `write_measurements` cannot write or that is an input."""
-    check_output(path, inputs)
-    _check_suffix(path)
-
-
-def _check_suffix(path: StrPath) -> None:
-    if Path(path).suffix.lower() != ".npz":
-        raise FileError(path, "measurements are written as .npz")
 
 
 def _check_signature(path: StrPath) -> None:

@@ -67,7 +67,7 @@ def choose(path: Path, arrays: Collection[str], name: str | None) -> str:
     for candidate in arrays:
         if parts_of(candidate) == parts_of(name):
             return candidate
-    raise FileError(path, f"has no array of numbers named {name!r}; it holds {listing}")
+    raise FileError(path, f"has no array of numbers named {name!r}, only others ({listing})")
 
 
 def parts_of(name: str) -> list[str]:

@@ -5,18 +5,18 @@ import json
 import math
 import os
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any, TextIO
 
-from palmjax.files.atomic import atomic_write, check_output
-from palmjax.files.errors import FileError, StrPath
+from palmjax.files.atomic import atomic_write
+from palmjax.files.errors import StrPath
+from palmjax.files.outputs import checked_suffix
 
 Row = Mapping[str, Any]
 
 
 def write_report(path: StrPath, rows: Iterable[Row]) -> None:
     """Write rows of text, paths, numbers and None as ``.csv`` or ``.json``. Rows may differ in keys."""
-    write = _write_csv if _suffix(path) == ".csv" else _write_json
+    write = _write_csv if checked_suffix(path, "report") == ".csv" else _write_json
     plain = [{key: _plain(value) for key, value in row.items()} for row in rows]
     # A file name need not be valid UTF-8, and must not cost the user the whole report.
     with (
@@ -24,19 +24,6 @@ def write_report(path: StrPath, rows: Iterable[Row]) -> None:
         temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
     ):
         write(file, plain)
-
-
-def check_report_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
-    """Refuse, before any work, a name that `write_report` cannot write or that is an input."""
-    _suffix(path)
-    check_output(path, inputs)
-
-
-def _suffix(path: StrPath) -> str:
-    suffix = Path(path).suffix.lower()
-    if suffix not in (".csv", ".json"):
-        raise FileError(path, "a report is written as .csv or .json")
-    return suffix
 
 
 def _plain(value: object) -> object:

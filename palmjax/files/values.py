@@ -67,6 +67,11 @@ def checked_csr(matrix: "sparray") -> FileArray:
     return csr_array(matrix)
 
 
+def is_stack(shape: tuple[int, ...]) -> bool:
+    """Whether three axes are slices of a volume. A last axis of 1 or 3 holds the channels of a picture."""
+    return len(shape) == 3 and shape[2] not in (1, 3)
+
+
 def as_image(path: StrPath, array: FileArray) -> np.ndarray:
     """Check that an array is one real image, grey or RGB.
 

@@ -72,7 +72,7 @@ def test_a_vector_is_a_column_where_the_format_has_no_vectors(suffix):
 def test_an_array_can_be_named(suffix):
     write_array(f"x{suffix}:file", A)
     assert_array_equal(read_array(f"x{suffix}:file"), A)
-    with pytest.raises(FileError, match="no array of numbers named 'b'; it holds file"):
+    with pytest.raises(FileError, match=r"no array of numbers named 'b', only others \(file"):
         read_array(f"x{suffix}:b")
 
 

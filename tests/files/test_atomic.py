@@ -5,7 +5,7 @@ import pickle
 import pytest
 
 from palmjax.files import FileError
-from palmjax.files.atomic import atomic_write, check_output
+from palmjax.files.atomic import atomic_write, check_writable
 
 
 @pytest.fixture
@@ -67,7 +67,7 @@ def test_an_output_that_is_an_input_is_refused_under_any_name(earlier):
     link.symlink_to(earlier)
     for name in (earlier, link):
         with pytest.raises(FileError, match="also an input"):
-            check_output(name, inputs=["absent.npy", earlier])
+            check_writable(name, inputs=["absent.npy", earlier])
 
 
 def test_an_output_that_cannot_be_written_is_refused(tmp_path):
@@ -79,18 +79,18 @@ def test_an_output_that_cannot_be_written_is_refused(tmp_path):
         ("x" * 300, "long"),
     ]:
         with pytest.raises(FileError, match=f": .*{cause}"):
-            check_output(tmp_path / name)
+            check_writable(tmp_path / name)
 
 
 def test_a_read_only_output_is_refused(earlier, monkeypatch):
     monkeypatch.setattr(os, "access", lambda path, mode: False)  # Permission bits do not bind root.
     with pytest.raises(FileError, match="read-only"):
-        check_output(earlier)
+        check_writable(earlier)
 
 
 def test_checking_leaves_nothing_behind(earlier):
-    check_output(earlier)
-    check_output(earlier.with_name("new.npy"), inputs=[earlier])
+    check_writable(earlier)
+    check_writable(earlier.with_name("new.npy"), inputs=[earlier])
     assert list(earlier.parent.iterdir()) == [earlier]
 
 

@@ -2,15 +2,14 @@ from pathlib import Path
 
 import pytest
 
-from palmjax.files import FileError
-from palmjax.files.folders import list_images
+from palmjax.files import FileError, list_folder
 
 
 def test_images_are_found_and_the_rest_is_accounted_for():
     for name in ("b.png", "Thumbs.db", "._photo.png", "PHOTO.JPG"):
         Path(name).touch()
     Path("old.png").mkdir()
-    images, skipped = list_images(".")
+    images, skipped = list_folder(".")
     assert images == [Path("PHOTO.JPG"), Path("b.png")]
     assert skipped == {
         Path("._photo.png"): "hidden",
@@ -22,6 +21,6 @@ def test_images_are_found_and_the_rest_is_accounted_for():
 def test_a_folder_without_images_is_an_error():
     Path("photos/2024").mkdir(parents=True)
     with pytest.raises(FileError, match=r"^photos: holds no images .* not searched"):
-        list_images("photos")
+        list_folder("photos")
     with pytest.raises(FileError, match=r"^absent: cannot be listed as a folder: No such"):
-        list_images("absent")
+        list_folder("absent")

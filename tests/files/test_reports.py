@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from palmjax.files import FileError
-from palmjax.files.reports import check_report_output, write_report
+from palmjax.files import FileError, check_output, write_report
 
 
 def read_csv():
@@ -36,6 +35,6 @@ def test_json_is_strict_and_keeps_names_as_they_are():
 
 def test_the_name_is_checked_before_the_work():
     with pytest.raises(FileError, match=r"\.csv or \.json"):
-        check_report_output("r.xlsx")
+        check_output("r.xlsx", "report")
     with pytest.raises(FileError, match="no folder"):
-        check_report_output("absent/r.csv")
+        check_output("absent/r.csv", "report")

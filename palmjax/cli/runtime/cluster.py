@@ -17,7 +17,6 @@ import typer
 
 from palmjax.cli.runtime.failures import UsageError, explain
 from palmjax.cli.runtime.terminal import Terminal
-from palmjax.files.errors import system_cause
 
 _PATIENCE = 300  # seconds for a launcher to name the coordinator, as in JAX
 _BROKEN_LINK = re.compile(r"[A-Z_]+: .*\bGloo ", re.DOTALL)  # JAX has no class for it, only words.
@@ -93,15 +92,15 @@ def joined(cluster: Cluster, terminal: Terminal) -> Iterator[Terminal]:
     """Wait for the other processes, and give the terminal to use: only the leader's shows results."""
     import jax
 
-    from palmjax.core.processes import check_agreement, is_leader
+    import palmjax as pj
 
     with terminal.progress("Waiting for the other processes"):
         _initialize(cluster)
     _reserve_stdout()
     try:
         # This also connects the devices, which JAX does only for processes that arrive close together.
-        check_agreement({"version of JAX": jax.__version__})
-        yield terminal if is_leader() else Terminal(quiet=True)
+        pj.check_agreement({"version of JAX": jax.__version__})
+        yield terminal if jax.process_index() == 0 else Terminal(quiet=True)
     except typer.Exit:  # All processes end this way together.
         raise
     except Exception as error:
@@ -161,5 +160,5 @@ def _check_can_listen(address: str, is_chosen: bool) -> None:
             raise UsageError(f"--coordinator {address} is every interface; name this host, or give --bind")
         socket.create_server(place, family=family).close()
     except OSError as error:
-        cause = error.strerror if isinstance(error, socket.gaierror) else system_cause(error)
+        cause = error.strerror if isinstance(error, socket.gaierror) else explain(error)[0]
         raise ValueError(f"cannot listen at {address}: {cause}; choose another port, or --bind") from error

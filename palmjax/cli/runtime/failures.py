@@ -1,11 +1,12 @@
 """From an exception to one line and an exit status."""
 
 import enum
+import os
 from pathlib import Path
 
 import typer
 
-from palmjax.files.errors import system_cause
+from palmjax.cli.runtime.flags import words_of
 
 _NO_MEMORY = ("resource_exhausted", "out of memory", "bad_alloc")
 
@@ -29,7 +30,8 @@ def explain(error: Exception) -> tuple[str, ExitCode]:
     >>> explain(MemoryError())[0]
     'out of memory; free some, or try a smaller problem'
     """
-    text = " ".join(line.strip() for line in str(error).splitlines())
+    words = str(error) if isinstance(error, UsageError) else words_of(error)
+    text = " ".join(line.strip() for line in words.splitlines())
     if isinstance(error, typer.TyperException):
         context = getattr(error, "ctx", None)
         command = context.command_path if context else "palmjax"
@@ -39,7 +41,8 @@ def explain(error: Exception) -> tuple[str, ExitCode]:
     if _is_out_of_memory(error):
         text = "out of memory; free some, or try a smaller problem"
     elif isinstance(error, OSError):
-        text = f"{error.filename}: {system_cause(error)}" if error.filename else system_cause(error)
+        cause = os.strerror(error.errno) if error.errno else str(error)
+        text = f"{error.filename}: {cause}" if error.filename else cause
     elif not isinstance(error, ValueError | TypeError):
         text = f"unexpected {type(error).__name__}: {text} (set PALMJAX_TRACEBACK=1 to see where)"
     return text, ExitCode.FAILED

@@ -11,16 +11,22 @@ import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Protocol
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol
+
+from palmjax.cli.runtime.flags import in_flags
+
+if TYPE_CHECKING:
+    from palmjax import Report
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 _SECONDS_BETWEEN_LOG_LINES = 10
 
 
-class Advance(Protocol):
-    """Count ``steps`` more as done, and show ``detail`` beside the bar."""
+class Progress(Protocol):
+    """The ``progress=`` of palmjax's functions: the share of the work that is done, and a few words on it."""
 
-    def __call__(self, steps: int = 1, detail: str = "") -> None: ...
+    def __call__(self, share: float, detail: str = "", /) -> None: ...
 
 
 class Terminal:
@@ -32,6 +38,8 @@ class Terminal:
         self.json, self.quiet = json, quiet
         self._console = Console(file=sys.stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
         self._noted: set[str] = set()
+        self.has_unconverged = False
+        """Whether the command is to end with the exit status that says so."""
 
     def result(self, fields: Mapping[str, object], lines: Sequence[str]) -> None:
         """Print ``fields`` for ``--json``, and otherwise ``lines``, which `columns` can lay out."""
@@ -46,53 +54,81 @@ class Terminal:
             self._noted.add(message)
             self._say("note: ", "yellow", message)
 
+    def doubts(self, report: "Report", source: Path | None = None) -> list[str]:
+        """Note each warning of a report, under the name of any ``source``, and return them in flags."""
+        warnings = list(map(in_flags, report.warnings))
+        self.verdict(bool(report.converged.all()), warnings, source)
+        return warnings
+
+    def verdict(self, converged: bool, warnings: Sequence[str], source: Path | None = None) -> None:
+        """As `doubts`, for a result that another process or an earlier run has put in words."""
+        self.has_unconverged |= not converged
+        for warning in warnings:
+            self.note(warning if source is None else f"{source}: {warning}")
+
     def error(self, message: str) -> None:
         """A failure that the command survives. To stop, raise `ValueError` instead."""
         self._say("error: ", "bold red", message)
 
     @contextmanager
-    def progress(self, title: str, total: int | None = None) -> Iterator[Advance]:
-        """Show a bar of ``total`` steps, or a spinner without one. A log gets a plain line now and then."""
+    def progress(self, title: str) -> Iterator[Progress]:
+        """Show a bar, with the time left once it moves. A log gets a plain line now and then."""
         if self.quiet:
-            yield lambda steps=1, detail="": None
+            yield lambda share, detail="": None
         elif self._console.is_interactive:
-            with self._bar(title, total) as advance:
-                yield advance
+            with self._bar(title) as show:
+                yield show
         else:
-            yield self._log(title, total)
+            yield self._log(title)
 
     @contextmanager
-    def _bar(self, title: str, total: int | None) -> Iterator[Advance]:
+    def _bar(self, title: str) -> Iterator[Progress]:
         from rich import progress as rich
 
-        def text(template: str) -> rich.TextColumn:
-            return rich.TextColumn(template, markup=False)
-
-        parts = [rich.SpinnerColumn(), text("{task.description}"), rich.TimeElapsedColumn()]
-        if total is not None:
-            parts += [rich.BarColumn(24), rich.MofNCompleteColumn(), rich.TimeRemainingColumn(compact=True)]
-        parts.append(text("{task.fields[detail]}"))
+        name, state = (rich.TextColumn(f"{{task.fields[{key}]}}", markup=False) for key in ("name", "state"))
+        parts = rich.SpinnerColumn(), name, rich.TimeElapsedColumn(), rich.BarColumn(24), state
         with rich.Progress(*parts, console=self._console, transient=True, redirect_stdout=False) as bar:
-            task = bar.add_task(printable(title), total=total, detail="")
-            yield lambda steps=1, detail="": bar.update(task, advance=steps, detail=printable(detail))
+            task, pace = bar.add_task("", total=None, name=printable(title), state=""), _Pace()
 
-    def _log(self, title: str, total: int | None) -> Advance:
+            def show(share: float, detail: str = "") -> None:
+                state = printable(pace.words(share, detail))
+                bar.update(task, total=1 if share else None, completed=share, state=state)
+
+            yield show
+
+    def _log(self, title: str) -> Progress:
         self._say("", "", f"{title} ...")
-        done, last = 0, time.monotonic()
+        last, pace = time.monotonic(), _Pace()
 
-        def advance(steps: int = 1, detail: str = "") -> None:
-            nonlocal done, last
-            done += steps
-            if time.monotonic() - last >= _SECONDS_BETWEEN_LOG_LINES:
-                last, count = time.monotonic(), ":" if total is None else f" {done}/{total}"
-                self._say("", "", f"{title}{count} {detail}".rstrip())
+        def show(share: float, detail: str = "") -> None:
+            nonlocal last
+            state = pace.words(share, detail)
+            if state and time.monotonic() - last >= _SECONDS_BETWEEN_LOG_LINES:
+                last = time.monotonic()
+                self._say("", "", f"{title}: {state}")
 
-        return advance
+        return show
 
     def _say(self, label: str, style: str, message: str) -> None:
         from rich.text import Text
 
         self._console.print(Text.assemble((label, style), printable(message)))
+
+
+class _Pace:
+    """The time left, from the rate since the work first moved. The time before that is mostly compilation."""
+
+    _first: tuple[float, float] | None = None
+
+    def words(self, share: float, detail: str) -> str:
+        if not share:
+            return detail
+        now, parts = time.monotonic(), [f"{100 * share:.0f} %", detail]
+        start, origin = self._first = self._first or (now, share)
+        if share > origin:
+            minutes, seconds = divmod(round((now - start) * (1 - share) / (share - origin)), 60)
+            parts.append(f"about {minutes}:{seconds:02} left")
+        return ", ".join(filter(None, parts))
 
 
 def columns(rows: Sequence[Sequence[object]]) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from palmjax.core.processes import from_leader, is_leader
 from palmjax.core.types import PyTree
-from palmjax.files.atomic import check_output, write_bytes
+from palmjax.files.atomic import check_writable, write_bytes
 from palmjax.files.errors import FileError, StrPath, warn
 from palmjax.learning.storage.container import ContentError, fill, named_leaves, pack, unpack
 from palmjax.learning.storage.models import read_encoded
@@ -87,7 +87,7 @@ class Checkpoint:
 
     def __init__(self, path: StrPath) -> None:
         if is_leader():
-            check_output(path)
+            check_writable(path)
         self.path = Path(path)
         self.options: dict[str, PyTree] = {}
 

@@ -45,7 +45,7 @@ def test_fields_of_structs():
     scipy.io.savemat("x.mat", {"s": NESTED}, do_compression=True)
     assert_array_equal(read_array("x.mat:s.inner.k"), A * 1j, strict=True)
     assert_array_equal(read_array("x.mat:s/inner/on"), A > 0, strict=True)
-    with pytest.raises(FileError, match=r"named 's'; it holds s.inner.k, s.inner.on, s.A$"):
+    with pytest.raises(FileError, match=r"named 's', only others \(s.inner.k, s.inner.on, s.A\)$"):
         read_array("x.mat:s")
 
 
