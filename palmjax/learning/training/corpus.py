@@ -4,12 +4,12 @@ import os
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from palmjax.files.errors import FileError, StrPath, warn
-from palmjax.files.folders import list_images, list_measurements
+from palmjax.files.errors import FileError, warn
+from palmjax.files.folders import list_folder
 from palmjax.files.images import read_image
 from palmjax.files.measurements import read_measurements
 from palmjax.solver.measurements import Measurements, check_image_shape
@@ -50,9 +50,9 @@ def _as_image(item: Any, name: str) -> np.ndarray:
     return image.astype(np.float32, copy=False)
 
 
-def _as_sequence(given: Any, name: str, list_folder: Callable[[StrPath], tuple[list[Path], Any]]) -> Any:
+def _as_sequence(given: Any, name: Literal["images", "measurements"]) -> Any:
     if _is_path(given):
-        return list_folder(given)[0]
+        return list_folder(given, name).paths
     if hasattr(given, "__len__") and hasattr(given, "__getitem__"):
         return given
     if not isinstance(given, Iterable):
@@ -79,7 +79,7 @@ def describe(items: Any) -> str:
 
 def as_images(images: Any) -> LazyImages:
     """Those of a folder or a list are all read now, so that a damaged one cannot end a run hours later."""
-    source = _as_sequence(images, "images", list_images)
+    source = _as_sequence(images, "images")
     everything = LazyImages(source, range(len(source)))
     if not isinstance(source, list | tuple):
         return everything
@@ -90,7 +90,7 @@ def as_images(images: Any) -> LazyImages:
 
 def as_measurements(measurements: Any) -> tuple[list[Measurements], str]:
     """All of them in memory, and their description."""
-    items = _as_sequence(measurements, "measurements", list_measurements)
+    items = _as_sequence(measurements, "measurements")
     sound = []
     for index, item in enumerate(items):
         if not (_is_path(item) or isinstance(item, Measurements)):
