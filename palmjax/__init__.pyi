@@ -1,3 +1,4 @@
+from . import ct as ct
 from . import files as files
 from . import fits as fits
 from . import mri as mri
@@ -6,6 +7,7 @@ from . import testing as testing
 from .core.mapping import map as map
 from .core.processes import check_agreement as check_agreement
 from .core.processes import from_all as from_all
+from .imaging.deblur import deblur as deblur
 from .imaging.metrics import psnr as psnr
 from .imaging.metrics import ssim as ssim
 from .imaging.reconstruct import reconstruct as reconstruct

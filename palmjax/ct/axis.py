@@ -53,5 +53,5 @@ def find_centre(sinogram: np.ndarray, angles: np.ndarray) -> float:
             return centre
     raise ValueError(
         "the rotation axis cannot be found: that needs the whole object in every view of a wide arc, or two "
-        f"views half a turn apart; give --centre (the middle is {(sinogram.shape[1] - 1) / 2:g})"
+        f"views half a turn apart; give centre= (the middle is {(sinogram.shape[1] - 1) / 2:g})"
     )

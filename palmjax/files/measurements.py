@@ -29,7 +29,7 @@ from palmjax.solver.measurements import Measurements
 
 FORMAT = "palmjax-measurements"
 VERSION = 3
-_SINCE = {"convolution": 2, "radon": 2, "learned": 3}
+_SINCE = {"convolution": 2, "radon": 2, "learned": 3, "channel_convolution": 3}
 """The version that an operator needs; a fit needs 2. A file is written in the earliest one that holds it."""
 _FITS: dict[str, Callable[..., Fit]] = {
     "exact": Exact,
@@ -139,10 +139,9 @@ def _operator(members: Members, shape: Shape, out_shape: Shape) -> Operator:
 
         values, rows, columns = (_operator_array(members, name) for name in ("values", "rows", "columns"))
         return Sparse(coo_array((values, (rows, columns)), shape=(math.prod(out_shape), math.prod(shape))))
-    if kind == "convolution":
-        return Convolution(
-            _operator_array(members, "kernel"), shape, str(_member(members, "mode", _TEXT, ndim=0))
-        )
+    if kind in ("convolution", "channel_convolution"):
+        kernel, mode = _operator_array(members, "kernel"), str(_member(members, "mode", _TEXT, ndim=0))
+        return Convolution(kernel, shape, mode, per_channel=kind != "convolution")
     if kind == "radon":
         names = (
             "centre",

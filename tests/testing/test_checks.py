@@ -10,7 +10,8 @@ from scipy.sparse.linalg import aslinearoperator
 import palmjax as pj
 from palmjax import fits, ops
 from palmjax.mri.priors import named_prior
-from palmjax.ops.algebra.stacks import Blend, Channels
+from palmjax.ops.algebra.pointwise import Crop
+from palmjax.ops.algebra.stacks import Blend
 from palmjax.ops.physics.coils import Readouts, Sensitivities
 from palmjax.ops.physics.schemes import SCHEMES
 from palmjax.ops.transforms.colour import StressChroma
@@ -56,7 +57,8 @@ OPERATORS = {
     "distribute": lambda: ops.distribute([ops.Diagonal([1.0, 2.0]), ops.Diagonal([3.0, -1.0])]),
     "vstack": lambda: ops.vstack([ops.DCT(8), ops.Identity(8) + ops.Hadamard(8)]),
     "coils": lambda: pj.mri.operator(M > 0, np.stack([C, C.T])),
-    "channels": lambda: Channels([pj.ops.Convolution(k, 9, "valid") for k in ([1, 2, 3], [4, 0, -1])]),
+    "channels": lambda: pj.ops.Convolution([[1, 4], [2, 0], [3, -1]], (9, 2), "valid", per_channel=True),
+    "crop": lambda: Crop((6, 5), (3, 5)),
     "colour": lambda: StressChroma((3, 8, 8), (3, 8, 8)) @ Blend((0.6, -0.8), (3, 8, 8)),
 } | {name: lambda name=name: pj.sense(np.ones((32, 32)), 0.1, scheme=name).operator for name in SCHEMES}
 

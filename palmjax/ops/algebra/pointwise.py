@@ -118,6 +118,25 @@ class Signs(Diagonal, Unitary):
         return 1.0
 
 
+class Crop(Operator):
+    """The middle of ``x``. An odd margin leaves its extra entry at the far end."""
+
+    @property
+    def _margins(self) -> list[tuple[int, int]]:
+        spare = (whole - kept for whole, kept in zip(self.in_shape, self.out_shape, strict=True))
+        return [(each // 2, each - each // 2) for each in spare]
+
+    def apply(self, x: Array) -> Array:
+        return x[tuple(slice(before, -after or None) for before, after in self._margins)]
+
+    def adjoint(self, y: Array) -> Array:
+        return jnp.pad(y, self._margins)
+
+    @property
+    def orthonormal_rows(self) -> bool:
+        return True
+
+
 def as_indices(indices: Numbers, size: int) -> Array:
     """Distinct positions in a flat array of ``size`` entries."""
     indices = as_array(indices, "indices")

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from palmjax.core.pytree import static
-from palmjax.core.types import Numbers, Shape
+from palmjax.core.types import Shape
 from palmjax.ops.algebra.foreign import OperatorLike, as_operator
-from palmjax.ops.base import Bound, Columns, Operator
+from palmjax.ops.base import Bound, Operator
 
 
 class VerticalStack(Operator):
@@ -65,37 +65,6 @@ def hstack(operators: Sequence[OperatorLike]) -> Operator:
     if len(shapes := {part.out_shape for part in parts}) != 1:
         raise ValueError(f"hstack needs operators with one output shape, but got {sorted(shapes)}")
     return VerticalStack([part.H for part in parts]).H
-
-
-class Channels(Operator):
-    """Operators of one kind and shape, each applied to its own slice along a last axis."""
-
-    parts: tuple[Operator, ...]
-
-    def __init__(self, parts: Sequence[Operator]) -> None:
-        shapes = Columns(parts[0], len(parts))
-        self._set(in_shape=shapes.in_shape, out_shape=shapes.out_shape, parts=tuple(parts))
-
-    def apply(self, x: Array) -> Array:
-        return jnp.stack([part.apply(x[..., i]) for i, part in enumerate(self.parts)], -1)
-
-    def adjoint(self, y: Array) -> Array:
-        return jnp.stack([part.adjoint(y[..., i]) for i, part in enumerate(self.parts)], -1)
-
-    def norm_bound(self) -> Bound:
-        bounds = [bound for part in self.parts if (bound := part.norm_bound()) is not None]
-        return jnp.asarray(bounds).max() if len(bounds) == len(self.parts) else None
-
-    @property
-    def _is_balanced(self) -> bool:
-        return all(part._is_balanced for part in self.parts)
-
-    def whitening(self) -> tuple[Operator, Numbers] | None:
-        """Each part's own scales, in the basis that operators of one kind share."""
-        found = [each for part in self.parts if (each := part.whitening()) is not None]
-        if len(found) < len(self.parts):
-            return None
-        return Columns(found[0][0], len(found)), jnp.stack([jnp.asarray(s) for _, s in found], -1)
 
 
 class Blend(Operator):

@@ -28,6 +28,7 @@ class Convolution(Operator):
         mode: ``"wrap"`` for a periodic input, or ``"constant"`` for one that is zero outside; the output
             then has the same shape. ``"valid"`` assumes nothing about the border: as in
             ``scipy.signal.convolve``, the output is shorter than the input by the kernel's size less 1.
+        per_channel: The last axis of ``kernel`` holds one kernel for each channel, on the last of ``shape``.
 
     >>> import palmjax as pj
     >>> (pj.ops.Convolution([1, 1], 4, mode="valid") @ [1, 2, 4, 8]).round().tolist()
@@ -36,52 +37,62 @@ class Convolution(Operator):
 
     kernel: Array
     mode: str = static()
+    per_channel: bool = static()
 
-    def __init__(self, kernel: Numbers, shape: ShapeLike, mode: str = "wrap") -> None:
+    def __init__(
+        self, kernel: Numbers, shape: ShapeLike, mode: str = "wrap", *, per_channel: bool = False
+    ) -> None:
         kernel, shape = as_finite(kernel, "kernel"), as_shape(shape)
         if mode not in _MODES:
             raise ValueError(f"mode must be 'wrap', 'constant' or 'valid', not {mode!r}")
+        self._set(in_shape=shape, kernel=kernel, mode=mode, per_channel=bool(per_channel))
         misfit = f"a kernel of shape {kernel.shape} does not fit an input of shape {shape}"
-        if not (0 < kernel.ndim <= len(shape) and kernel.size):
+        if not (0 < len(self._taps) <= len(shape) and kernel.size):
             raise ValueError(misfit)
-        spare = [size - taps for taps, size in zip(kernel.shape, shape, strict=False)]
+        if per_channel and shape[len(self._taps) :] != kernel.shape[-1:]:
+            raise ValueError(f"{misfit}: with per_channel, both must end in the same axis of channels")
+        spare = [size - taps for taps, size in zip(self._taps, shape, strict=False)]
         if min(spare) < 0:
             raise ValueError(f"{misfit}: the kernel is larger than the picture")
-        out_shape = (*(size + 1 for size in spare), *shape[len(spare) :]) if mode == "valid" else shape
-        self._set(in_shape=shape, out_shape=out_shape, kernel=kernel, mode=mode)
+        self._set(
+            out_shape=(*(size + 1 for size in spare), *shape[len(spare) :]) if mode == "valid" else shape
+        )
+
+    @property
+    def _taps(self) -> Shape:
+        """The size of the kernel along each axis that is convolved."""
+        return self.kernel.shape[:-1] if self.per_channel else self.kernel.shape
+
+    @property
+    def _axes(self) -> Shape:
+        return tuple(range(len(self._taps)))
 
     @property
     def _grid(self) -> Shape:
-        """The size of the FFT: unless the input wraps, a fast one on which nothing that is kept does."""
+        """The size of the FFT: the input's if it wraps, else a fast one on which no kept entry wraps."""
         from scipy.fft import next_fast_len  # slow to import, and most programs never need it
 
-        sizes = self.in_shape[: self.kernel.ndim]
+        sizes = self.in_shape[: len(self._taps)]
         if self.mode == "wrap":
             return sizes
-        overhang = [taps // 2 * (self.mode == "constant") for taps in self.kernel.shape]
+        overhang = [taps // 2 * (self.mode == "constant") for taps in self._taps]
         return tuple(
             next_fast_len(size + more, real=True) for size, more in zip(sizes, overhang, strict=True)
         )
 
     def _placed_kernel(self) -> Array:
         """The kernel on the grid, rolled so that the output starts at index 0."""
-        taps = self.kernel.shape
-        kernel = jnp.pad(self.kernel, [(0, size - k) for size, k in zip(self._grid, taps, strict=True)])
-        shifts = [1 - k if self.mode == "valid" else -(k // 2) for k in taps]
-        return jnp.roll(kernel, shifts, tuple(range(kernel.ndim)))
+        shifts = [1 - taps if self.mode == "valid" else -(taps // 2) for taps in self._taps]
+        return jnp.roll(_padded(self.kernel, self._grid), shifts, self._axes)
 
     def _filter(self, x: Array, shape: Shape, *, adjoint: bool) -> Array:
-        dtype, grid, axes = jnp.result_type(x, self.kernel), self._grid, tuple(range(self.kernel.ndim))
+        dtype, grid, axes = jnp.result_type(x, self.kernel), self._grid, self._axes
         is_real = not jnp.issubdtype(dtype, jnp.complexfloating)
-        kernel, x = self._placed_kernel().astype(dtype), x.astype(dtype)
-        x = jnp.pad(
-            x,
-            [(0, size - n) for size, n in zip(grid, x.shape, strict=False)] + [(0, 0)] * (x.ndim - len(grid)),
-        )
+        kernel, x = self._placed_kernel().astype(dtype), _padded(x.astype(dtype), grid)
         halves = is_real and len(axes) <= 3  # the most axes of XLA's real FFT
         transform = partial(jnp.fft.rfftn if halves else fft, axes=axes)
-        response = transform(kernel) if halves else transform(kernel) * math.sqrt(kernel.size)
-        response = jnp.expand_dims(response.conj() if adjoint else response, range(len(axes), x.ndim))
+        response = transform(kernel) if halves else transform(kernel) * math.sqrt(math.prod(grid))
+        response = jnp.expand_dims(response.conj() if adjoint else response, range(kernel.ndim, x.ndim))
         product = response * transform(x)
         y = jnp.fft.irfftn(product, grid, axes) if halves else fft(product, axes, inverse=True)
         return (y.real if is_real else y)[tuple(map(slice, shape))]
@@ -97,39 +108,40 @@ class Convolution(Operator):
         return self.mode == "wrap"
 
     def norm_bound(self) -> Bound:
-        kernel = self._placed_kernel()
-        return jnp.abs(fft(kernel, tuple(range(kernel.ndim)))).max() * math.sqrt(kernel.size)
+        return jnp.abs(fft(self._placed_kernel(), self._axes)).max() * math.sqrt(math.prod(self._grid))
 
     @property
     def _is_balanced(self) -> bool:
         """A narrow kernel passes a wide band of frequencies."""
-        return _WIDE * self.kernel.size < math.prod(self.out_shape[: self.kernel.ndim])
+        return _WIDE * math.prod(self._taps) < math.prod(self.out_shape[: len(self._taps)])
 
     def whitening(self) -> tuple[Operator, Numbers] | None:
         """The inverse filter down to a floor, for a wide kernel. For a narrow one it costs what it saves."""
-        axes, sizes = tuple(range(self.kernel.ndim)), self.out_shape[: self.kernel.ndim]
+        axes, sizes = self._axes, self.out_shape[: len(self._taps)]
         if self._is_balanced:
             return None
         # The DCT's frequencies are those of an FFT of twice the length, with both signs of each alike.
-        strides = [-(-taps // (2 * size)) for taps, size in zip(self.kernel.shape, sizes, strict=True)]
-        padding = [
-            (0, 2 * size * stride - taps)
-            for size, stride, taps in zip(sizes, strides, self.kernel.shape, strict=True)
-        ]
-        response = fft(jnp.pad(self.kernel, padding), axes)[
-            tuple(slice(None, None, each) for each in strides)
-        ]
-        power = squared(safe_divide(response, jnp.abs(response).max()))
+        strides = [-(-taps // (2 * size)) for taps, size in zip(self._taps, sizes, strict=True)]
+        grid = tuple(2 * size * stride for size, stride in zip(sizes, strides, strict=True))
+        response = fft(_padded(self.kernel, grid), axes)[tuple(slice(None, None, each) for each in strides)]
+        power = squared(safe_divide(response, jnp.abs(response).max(axes, keepdims=True)))
         for axis, size in enumerate(sizes):
             power = lax.slice_in_dim(power + jnp.roll(jnp.flip(power, axis), 1, axis), 0, size, axis=axis) / 2
         scales = _FLOOR * lax.rsqrt(power + _FLOOR**2)
-        return DCT(self.out_shape, axes), jnp.expand_dims(scales, range(len(axes), len(self.out_shape)))
+        return DCT(self.out_shape, axes), jnp.expand_dims(scales, range(scales.ndim, len(self.out_shape)))
 
     def recipe(self) -> Recipe:
-        return Recipe("convolution", {"kernel": self.kernel, "mode": self.mode})
+        kind = "channel_convolution" if self.per_channel else "convolution"
+        return Recipe(kind, {"kernel": self.kernel, "mode": self.mode})
 
     @property
     def _output_axes(self) -> str:
         return ": its shape is that of the scene, which exceeds the picture by the kernel less 1" * (
             self.mode == "valid"
         )
+
+
+def _padded(x: Array, grid: Shape) -> Array:
+    """With zeros after its entries, until its leading axes have the sizes of ``grid``."""
+    sizes = (*grid, *x.shape[len(grid) :])
+    return jnp.pad(x, [(0, size - held) for size, held in zip(sizes, x.shape, strict=True)])

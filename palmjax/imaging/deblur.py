@@ -1,0 +1,164 @@
+"""Undoing a known blur.
+
+A blur brings in light from outside the frame. So the unknown is the *scene*, which is wider than the picture
+by the size of the point spread function less 1, and nothing need be assumed about the border.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from palmjax.core.checks import array_namespace, as_count, as_finite, as_scalar, is_concrete
+from palmjax.core.progress import Progress, showing
+from palmjax.core.types import AnyArray, Numbers, PyTree, Shape
+from palmjax.fits.base import Fit
+from palmjax.fits.poisson import Poisson
+from palmjax.fits.squares import Squares
+from palmjax.imaging.binning import binned
+from palmjax.imaging.posing import MAX_ITER, TOLERANCE, pose_image
+from palmjax.imaging.psf import as_kernel, spatial_shape, with_unit_sum
+from palmjax.learning.network.network import Unrolled
+from palmjax.ops.algebra.pointwise import Crop
+from palmjax.ops.physics.convolution import Convolution
+from palmjax.priors.own import PriorLike, as_prior
+from palmjax.solver.arguments import as_fit
+from palmjax.solver.measurements import Measurements
+from palmjax.solver.report import Doubt, warn
+from palmjax.solver.run import run
+
+_LENSLESS_PIXELS = 40_000  # A large picture from a lensless camera is binned down to at most this many.
+_WAS_BINNED = "the picture is binned by {}, as so wide a blur would take hours at full size; bin= sets that"
+
+
+def deblur(
+    picture: Numbers,
+    psf: Numbers,
+    *,
+    fit: Fit | None = None,
+    photons: Numbers | None = None,
+    bin: int | None = None,
+    mu: Numbers = "auto",
+    prior: PriorLike = None,
+    model: str | Unrolled | None = None,
+    tol: Numbers = TOLERANCE,
+    max_iter: int = MAX_ITER,
+    report: bool = False,
+    progress: Progress = None,
+) -> PyTree:
+    """The sharp picture, of the same size and on the same scale, also under ``jit``, ``vmap`` and ``grad``.
+
+    It solves for a scene that is wider than the picture by the size of ``psf`` less 1, and returns the part
+    that the picture shows. The scene is kept non-negative, unless the picture is clearly signed.
+    ``mu``, ``model``, ``tol``, ``max_iter``, ``report`` and ``progress`` are as in `reconstruct`.
+
+    Args:
+        picture: Grey, colour ``(h, w, 3)``, a volume or a signal. Integers keep their values.
+        psf: How a point is blurred, with its centre at index ``size // 2``. It is scaled to a sum of 1. One
+            in colour blurs each channel by its own part, unless the parts differ only in brightness.
+        fit: The model of the noise, from `palmjax.fits`; by default Gaussian. With ``fits.Poisson()`` the
+            picture holds photon counts.
+        photons: The count that a value of 1 stands for, if it does not. It implies ``fits.Poisson()``.
+        bin: First average this many samples along each axis, for a result that much smaller. By default only
+            a large picture from a lensless camera is binned, with a warning. ``report.calibration["bin"]``
+            holds the factor.
+        prior: Total variation by default. It sees the whole scene, so a basis or weights need that shape.
+
+    >>> import numpy as np, palmjax as pj, scipy.ndimage
+    >>> sharp = np.kron([[0.2, 0.9], [0.6, 0.1]], np.ones((8, 8)))
+    >>> blurred = scipy.ndimage.uniform_filter(sharp, 3)
+    >>> bool(pj.psnr(pj.deblur(blurred, np.ones((3, 3))), sharp) > 40)
+    True
+    """
+    picture = _as_real(picture, "picture")
+    kernel = as_kernel(_as_real(psf, "psf"), picture.shape)
+    factor = _lensless_factor(picture.shape, kernel.shape) if bin is None else as_count(bin, "bin")
+    m = _measurements(picture, kernel, factor, fit, photons)
+    _check_prior(prior, m.shape)
+
+    problem, method = pose_image(m, mu=mu, prior=prior, model=model, tol=tol, max_iter=max_iter)
+    crop = Crop(m.shape, m.b.shape)
+    problem = problem.replace(
+        to_image=crop if problem.to_image is None else crop @ problem.to_image,
+        doubts=(Doubt(True, _WAS_BINNED.format(factor)),) if bin is None and factor > 1 else (),
+        inspect=None,  # It looks for an operator with its pixels out of order, and we built this one.
+    )
+    with showing(progress, "Deblurring"):
+        solution = run(problem, method, report=report)
+    if factor > 1:
+        solution = solution.replace(calibration={"bin": np.int32(factor)})
+    warn(solution)
+    return (solution.x, solution.report) if report else solution.x
+
+
+def _as_real(value: Numbers, name: str) -> AnyArray:
+    array = as_finite(value, name)
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{name} must be real; for complex data, use palmjax.solve with ops.Convolution")
+    if array.ndim == 0 or array.size == 0:
+        raise ValueError(f"{name} must be an array with samples in it, but has shape {array.shape}")
+    return array_namespace(array).asarray(array)
+
+
+def _lensless_factor(picture_shape: Shape, kernel_shape: Shape) -> int:
+    """The power of two to bin by: 1, unless a large 2-D picture has a kernel of about its own size."""
+    sizes = spatial_shape(picture_shape)
+    pixels, taps = math.prod(sizes), math.prod(kernel_shape[: len(sizes)])
+    if len(sizes) != 2 or 4 * taps < pixels or pixels <= 4 * _LENSLESS_PIXELS:
+        return 1
+    return 2 ** math.ceil(math.log2(pixels / _LENSLESS_PIXELS) / 2)
+
+
+def _measurements(
+    picture: AnyArray, kernel: AnyArray, factor: int, fit: Fit | None, photons: Numbers | None
+) -> Measurements:
+    """The binned picture, as a measurement of the scene."""
+    axes = tuple(range(len(spatial_shape(picture.shape))))
+    fit, gain = _noise_model(picture, fit, photons, factor, axes)
+    picture, kernel = binned(picture, factor, axes), with_unit_sum(binned(kernel, factor, axes), axes)
+
+    widened = [picture.shape[axis] + kernel.shape[axis] - 1 for axis in axes]
+    scene_shape = (*widened, *picture.shape[len(axes) :])
+    blur = Convolution(gain * kernel, scene_shape, "valid", per_channel=kernel.ndim > len(axes))
+
+    # Light is never negative, though noise may take a picture of it a little below zero.
+    is_light = picture.min() >= -0.5 * picture.max()
+    lower = array_namespace(picture).where(is_light, 0, -np.inf).astype(picture.dtype)
+    return Measurements(blur, gain * picture, bounds=(lower, None), fit=fit)
+
+
+def _noise_model(
+    picture: AnyArray, fit: Fit | None, photons: Numbers | None, factor: int, axes: Shape
+) -> tuple[Fit, AnyArray | int]:
+    """The fit for the binned picture, and the gain that takes the picture to the units of that fit."""
+    if fit is None:
+        fit = Squares() if photons is None else Poisson()
+    fit = as_fit(fit, picture)
+    if factor > 1 and any(np.size(leaf) > 1 for leaf in jax.tree.leaves(fit)):
+        raise ValueError("a fit with a value for each pixel cannot be binned; give bin=1")
+    if not isinstance(fit, Poisson):
+        if photons is not None:
+            raise ValueError(f"photons= is for Poisson noise, but the fit is {type(fit).__name__}")
+        return fit, 1
+    if photons is None and is_concrete(picture) and picture.max() <= 1:
+        raise ValueError(
+            "the picture runs from 0 to 1, so it holds no counts; for Poisson noise, give photons=, "
+            "the count that 1 stands for"
+        )
+    per_unit = 1 if photons is None else as_scalar(photons, "photons", allow_zero=False)
+    per_bin = factor ** len(axes)  # A bin holds the mean of its pixels, but counts add up.
+    per_unit, background = map(array_namespace(per_unit, fit).asarray, (per_unit, fit.background))
+    return fit.replace(background=per_bin * background), (per_bin * per_unit).astype(picture.dtype)
+
+
+def _check_prior(prior: PriorLike, scene_shape: Shape) -> None:
+    """Explain the scene to a user whose basis or weights have the shape of the picture."""
+    try:
+        if prior is not None:
+            jax.eval_shape(lambda: as_prior(prior).split(scene_shape))
+    except ValueError as error:
+        raise ValueError(
+            f"prior= must suit the scene, of shape {scene_shape}, which is wider than the picture by the "
+            f"size of the psf less 1; but {error}"
+        ) from None
