@@ -6,7 +6,6 @@ from skimage.util import random_noise
 
 import palmjax as pj
 from experiments.photographs import photograph
-from palmjax.imaging.reconstruct import recover
 
 pytestmark = pytest.mark.filterwarnings("error::palmjax.ConvergenceWarning")
 
@@ -43,21 +42,20 @@ def test_constant_images(level):
 
 def test_the_chosen_mu_follows_the_noise_and_the_scale():
     noisy = random_noise(PHOTO, rng=0, var=0.02)
-    clean, m = recover(pj.sense(PHOTO, 0.5)), pj.sense(noisy, 0.5)
-    result, scaled = recover(m), recover(pj.sense(2000 * noisy, 0.5))
-    assert clean.report.mu < 0.01 < result.report.mu
-    assert not clean.spiky
-    assert not result.spiky
-    assert_allclose(scaled.image / 2000, result.image, atol=2e-3)
+    m = pj.sense(noisy, 0.5)
+    (_, clean), (image, report) = (pj.reconstruct(each, report=True) for each in (pj.sense(PHOTO, 0.5), m))
+    assert clean.mu < 0.01 < report.mu
+    assert clean.warnings == report.warnings == []
+    assert_allclose(pj.reconstruct(pj.sense(2000 * noisy, 0.5)) / 2000, image, atol=2e-3)
     best = max(pj.psnr(pj.reconstruct(m, mu=mu), PHOTO) for mu in (0.01, 0.03, 0.06, 0.1, 0.2))
-    assert pj.psnr(result.image, PHOTO) > best - 1
+    assert pj.psnr(image, PHOTO) > best - 1
 
 
 def test_spikes_are_noticed_and_removed():
     m = pj.sense(random_noise(PHOTO, "s&p", rng=0, amount=0.05), 0.5)
-    plain = recover(m)
-    assert plain.spiky
-    assert pj.psnr(pj.reconstruct(m, impulses=True), PHOTO) > pj.psnr(plain.image, PHOTO) + 3
+    with pytest.warns(pj.ModelWarning, match="full of spikes"):
+        plain = pj.reconstruct(m)
+    assert pj.psnr(pj.reconstruct(m, impulses=True), PHOTO) > pj.psnr(plain, PHOTO) + 3
 
 
 def test_under_jit_and_vmap():
@@ -84,6 +82,24 @@ def test_own_matrix_at_any_scale(rng):
     )
 
 
+@pytest.mark.parametrize("shape", [(400,), (6, 10, 12)])
+def test_signals_and_volumes_that_are_flat_in_pieces_are_recovered(shape, rng):
+    truth = np.float32(np.indices(shape).sum(0) > sum(shape) / 3) + 0.5
+    A = rng.standard_normal((truth.size // 2, truth.size), np.float32)
+    x, report = pj.reconstruct(pj.Measurements(A, A @ truth.ravel(), shape, bounds=(0, 2)), report=True)
+    assert pj.psnr(x, truth) > 40
+    assert report.holdout < 0.05
+
+
+def test_a_prior_of_ones_own_sees_the_image_as_it_is_and_keeps_to_the_bounds(rng):
+    """Under an identity, the minimiser is a shrinkage of each colour by its own weight."""
+    picture, weights = rng.random((6, 5, 3), np.float32), np.float32([1, 2, 4])
+    m = pj.Measurements(pj.ops.Identity(picture.shape), picture, bounds=(0, 0.6))
+    for prior, top in ((pj.L1(weights), 0.6), (pj.L1(weights, bounds=(0, 0.7)), 0.7)):
+        x = pj.reconstruct(m, prior=prior, mu=0.1, tol=1e-5)
+        assert_allclose(x, (picture - 0.1 * weights).clip(0, top), atol=3e-3)
+
+
 def test_a_solve_cut_short_warns():
     with pytest.warns(pj.ConvergenceWarning, match="raise max_iter"):
         pj.reconstruct(pj.sense(PHOTO, 0.5), max_iter=10)
@@ -94,7 +110,7 @@ def test_a_solve_cut_short_warns():
     [
         ({"mu": "best"}, "mu must be a number or 'auto'"),
         ({"mu": -1}, "mu must be zero or positive"),
-        ({"model": "natural", "impulses": True}, "neither mu nor impulses"),
+        ({"model": "natural", "impulses": True}, "leave out impulses"),
         ({"m": PHOTO}, "m must be Measurements"),
     ],
 )
