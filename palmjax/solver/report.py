@@ -200,3 +200,10 @@ def warn(report: Report) -> None:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     for message in _doubts(report):
         warnings.warn(message, ModelWarning, stacklevel=3)
+
+
+def warn_of(doubts: tuple[Doubt, ...]) -> None:
+    """`warn`, for a function that finds something out without a solve, and so has no report."""
+    for doubt in filter(is_concrete, doubts):
+        if message := doubt.words():
+            warnings.warn(message, ModelWarning, stacklevel=3)
