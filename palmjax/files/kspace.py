@@ -8,14 +8,14 @@ import itertools
 import math
 import os
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from palmjax.files.arrays import format_named
 from palmjax.files.errors import FileError, StrPath, warn
 from palmjax.files.images import read_numbers
-from palmjax.files.names import split_name
+from palmjax.files.names import DEFAULT_NAME, split_name
 from palmjax.files.values import dense
 
 BART_SETS = 4
@@ -24,6 +24,7 @@ BART_SETS = 4
 _BART_AXES = "xyzcsessssttssss"
 _BART_PLACES = {"c": 3, "e": 5, "t": 10, "s": 13}
 _FASTMRI = {3: "syx", 4: "scyx"}
+_FASTMRI_TARGETS = ("reconstruction_rss", "reconstruction_esc")
 
 
 class Convention(NamedTuple):
@@ -38,10 +39,10 @@ def module_of(path: StrPath) -> str:
     return format_named(path).module
 
 
-def bart_name(path: Path) -> Path:
+def bart_name(path: StrPath) -> Path:
     """``path``, or the pair of BART's files that it names without their suffix, as in ``scan.v2``."""
     pair = f"{path}.cfl"
-    return Path(pair) if not os.path.isfile(path) and os.path.isfile(pair) else path  # noqa: PTH113
+    return Path(pair if not os.path.isfile(path) and os.path.isfile(pair) else path)  # noqa: PTH113
 
 
 def _is_fastmri(path: StrPath) -> bool:
@@ -113,7 +114,7 @@ def read_maps(path: StrPath, axes: str, shape: tuple[int, ...], sets: int = 1) -
     if len(each) > sets == 1:
         warn(
             path,
-            f"holds {len(each)} sets of maps; only the first is used, unless you give --sets {len(each)}",
+            f"holds {len(each)} sets of maps; only the first is used, unless you give sets={len(each)}",
         )
     fitted = [
         found for one in each[:sets] if (found := _fit(one, axes, shape, "tes", is_bart=is_bart)) is not None
@@ -162,3 +163,21 @@ def arrange_image(path: StrPath, image: np.ndarray, axes: str, source: Conventio
     if from_bart:
         return np.expand_dims(image, _BART_PLACES["c"]) if lacks_coils else image
     return in_bart_order(image, axes.replace("c", "") if lacks_coils else axes)
+
+
+def middle(images: Any, sizes: tuple[int, ...]) -> Any:
+    """The central part of the last axes, as fastMRI and ISMRMRD's own tools crop it."""
+    pairs = zip(images.shape[images.ndim - len(sizes) :], sizes, strict=True)
+    return images[..., *(slice(max(n - size, 0) // 2, (n + size) // 2) for n, size in pairs)]
+
+
+def write_fastmri(path: Path, image: np.ndarray, magnitudes: np.ndarray, source: Path) -> None:
+    """Write the complex image whole, and for fastMRI's evaluation its magnitudes, cropped to any target."""
+    import h5py
+
+    from palmjax.files.formats import hdf5
+
+    with h5py.File(source, "r", locking="best-effort") as file:
+        targets = [file[name] for name in _FASTMRI_TARGETS if isinstance(file.get(name), h5py.Dataset)]
+        sizes = targets[0].shape[-2:] if targets else ()
+    hdf5.write(path, image, DEFAULT_NAME, reconstruction=middle(magnitudes, sizes).astype(np.float32))

@@ -168,7 +168,7 @@ def _choose_encoding(path: Path, acquisitions: Sequence[Any], chosen: int | None
         chosen = min(imaged)
     if chosen is None or chosen not in imaged:
         found = f"encoding{'s' * (len(imaged) > 1)} {', '.join(map(str, sorted(imaged)))}"
-        raise FileError(path, f"holds images in {found}; choose one with --encoding")
+        raise FileError(path, f"holds images in {found}; choose one with encoding=")
     others = imaged - {chosen}
     return chosen, [
         one

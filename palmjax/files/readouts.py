@@ -88,7 +88,7 @@ def _cycles_per_unit(
         ).all():
             return unit
     cause = f"its trajectory reaches {reach.max():.3g}, which its header does not explain"
-    raise FileError(path, f"{cause}; give --units fov, pixel or radians")
+    raise FileError(path, f"{cause}; give units= as fov, pixel or radians")
 
 
 def along_trajectory(

@@ -8,7 +8,7 @@ from jax import Array
 
 from palmjax.core.checks import is_concrete
 from palmjax.core.types import Shape
-from palmjax.mri.scan import Scan
+from palmjax.mri.series import Series
 from palmjax.ops.algebra.pointwise import Diagonal
 from palmjax.ops.algebra.tight import Tight
 from palmjax.ops.algebra.unitary import Reshape
@@ -17,18 +17,18 @@ from palmjax.ops.physics.coils import Readouts, Sensitivities, uncentre
 from palmjax.ops.transforms.fourier import FFT, fft
 
 
-def image_shape(scan: Scan) -> Shape:
+def image_shape(series: Series) -> Shape:
     """That of the unknown as a prior sees it: with axes of frames and of sets only if it has several."""
-    counts = len(scan.kspace), 1 if scan.maps is None else scan.maps.shape[1]
-    return (*(n for n in counts if n > 1), *scan.grid)
+    counts = len(series.kspace), 1 if series.maps is None else series.maps.shape[1]
+    return (*(n for n in counts if n > 1), *series.grid)
 
 
-def readout_axes(scan: Scan) -> Shape:
+def readout_axes(series: Series) -> Shape:
     """The axes, counted from the last, along which a concrete Cartesian mask takes whole lines."""
-    if scan.points is not None or not is_concrete(scan.mask):
+    if series.points is not None or not is_concrete(series.mask):
         return ()
-    mask = np.asarray(scan.mask)
-    return tuple(axis for axis in range(-len(scan.grid), 0) if (mask == mask.take([0], axis)).all())
+    mask = np.asarray(series.mask)
+    return tuple(axis for axis in range(-len(series.grid), 0) if (mask == mask.take([0], axis)).all())
 
 
 class Equations(NamedTuple):
@@ -40,20 +40,20 @@ class Equations(NamedTuple):
     density: Array | None
 
     @classmethod
-    def of(cls, scan: Scan, readout: Shape = ()) -> "Equations":
+    def of(cls, series: Series, readout: Shape = ()) -> "Equations":
         """Along the `readout_axes`, the samples are transformed back to the image.
 
         No residual changes its length, and every step is spared the FFTs along those axes.
         """
-        maps = jnp.ones((1, 1, 1, *scan.grid), scan.kspace.dtype) if scan.maps is None else scan.maps
-        if scan.points is not None:
-            readouts = Readouts(scan.points, scan.mask, scan.kspace.shape[1], scan.grid)
-            return cls(readouts, maps, scan.kspace, readouts.density)
-        shape, axes = scan.kspace.shape, tuple(range(-len(scan.grid), 0))
-        sampling: Operator = Diagonal(jnp.fft.ifftshift(scan.mask, axes)[:, None], shape)
+        maps = jnp.ones((1, 1, 1, *series.grid), series.kspace.dtype) if series.maps is None else series.maps
+        if series.points is not None:
+            readouts = Readouts(series.points, series.mask, series.kspace.shape[1], series.grid)
+            return cls(readouts, maps, series.kspace, readouts.density)
+        shape, axes = series.kspace.shape, tuple(range(-len(series.grid), 0))
+        sampling: Operator = Diagonal(jnp.fft.ifftshift(series.mask, axes)[:, None], shape)
         if encoded := tuple(axis for axis in axes if axis not in readout):
             sampling = sampling @ FFT(shape, encoded)
-        b = uncentre(scan.kspace.reshape(-1, *scan.grid)).reshape(shape)
+        b = uncentre(series.kspace.reshape(-1, *series.grid)).reshape(shape)
         return cls(sampling, maps, fft(b, readout, inverse=True), None)
 
     def operator(self, shape: Shape, phase: Array | None = None) -> Operator:

@@ -1,6 +1,5 @@
 """Reading the axes of k-space from the data where they leave no doubt, and noticing when it is misread."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,8 @@ from palmjax.core.checks import is_concrete
 from palmjax.core.types import Shape
 from palmjax.mri.calibration import block, calibration_block, is_enough, positions, taper, transforms
 from palmjax.mri.layout import MEANINGS
+from palmjax.mri.trajectory import infer_sample_axes, mismatch
+from palmjax.solver.report import Doubt
 
 _MOST_COILS = 128
 _GRID = (32, 32)
@@ -57,16 +58,20 @@ def behaves_as_coils(kspace: np.ndarray, axis: int, *, centred: bool | None) -> 
 
 
 def infer_axes(
-    kspace: Any, *, has_coils: bool, centred: bool | None, option: str = "axes="
+    kspace: Any, trajectory: Any = None, *, has_coils: bool, centred: bool | None
 ) -> tuple[str, str]:
     """The letters of the axes, and the reason for them.
 
     Args:
         kspace: An array, whose values count only if they are concrete.
+        trajectory: The places of its samples, unless it is Cartesian.
         has_coils: Whether it is known to come from several coils.
         centred: Where its origin is.
-        option: How the caller names the axes instead, for the error.
     """
+    if trajectory is not None:
+        if (axes := infer_sample_axes(kspace.shape, trajectory)) is None:
+            raise mismatch(trajectory, kspace.shape)
+        return axes, "that matches the trajectory"
     shape, coil_axis = kspace.shape, short_axis(kspace.shape)
     long = [axis for axis, n in enumerate(shape) if n > 1]
     if len(long) < 2:
@@ -89,7 +94,6 @@ def infer_axes(
         and behaves_as_coils(np.asarray(kspace), coil_axis, centred=centred)
     ):
         return coils, f"the data along axis {coil_axis} behaves as coils do"
-    quote = "'" * option.endswith("=")
     if len(long) == 3:
         choices = {
             coils: "coils",
@@ -101,10 +105,10 @@ def infer_axes(
         choices = {letters("scyx"): "slices, then coils", letters("czyx"): "coils, then a volume"}
     else:
         choices = {}
-    examples = ", ".join(f"{option}{quote}{axes}{quote} for {meaning}" for axes, meaning in choices.items())
+    examples = ", ".join(f"axes={axes!r} for {meaning}" for axes, meaning in choices.items())
     raise ValueError(
-        f"the axes of k-space of shape {shape} are ambiguous; name them with {option.strip()}, "
-        f"one letter each: {MEANINGS}{f' (such as {examples})' * bool(choices)}"
+        f"the axes of k-space of shape {shape} are ambiguous; name them with axes=, "
+        f"one letter each: {MEANINGS}{f'; such as {examples}' * bool(choices)}"
     )
 
 
@@ -118,10 +122,10 @@ def _is_spokes(energy: np.ndarray) -> bool:
     return flat and any(len(p) >= 16 and p[-len(p) // 8 :].sum() > 0.8 * p.sum() for p in profiles)
 
 
-def check_cartesian(kspace: np.ndarray, *, centred: bool | None) -> None:
+def check_cartesian(kspace: np.ndarray, *, centred: bool | None) -> tuple[Doubt, ...]:
     """Refuse a gathered stack that does not look like Cartesian k-space with its origin in the middle.
 
-    A caller who has said where the origin is, by ``centred``, is believed and only warned.
+    A caller who has said where the origin is, by ``centred``, is believed, and only gets a doubt.
     """
     size = np.abs(kspace).sum((0, 1, 2, 3), float)
     middle = block(size.shape, tuple(max(n // 8, 1) for n in size.shape))
@@ -129,15 +133,13 @@ def check_cartesian(kspace: np.ndarray, *, centred: bool | None) -> None:
     if _is_spokes(size**2):
         message = (
             "every line of k-space is about as strong as the next, as with spokes or spiral arms, so it does "
-            "not look Cartesian; if it is not, give its trajectory with trajectory= or --trajectory"
+            "not look Cartesian; if it is not, give its trajectory with trajectory="
         )
     elif corners.max() == size.max() and corners.sum() > 3 * size[middle].sum():
-        where, cure = (
-            ("middle", "the default") if centred is False else ("corners", "centred=False or --uncentred")
-        )
+        where, cure = ("middle", "the default") if centred is False else ("corners", "centred=False")
         message = f"k-space is strongest in its {where}; if its origin is there, use {cure}"
     else:
-        return
+        return ()
     if centred is None:
-        raise ValueError(f"{message}. If it is a centred grid all the same, say centred=True or --centred")
-    warnings.warn(message, stacklevel=5)
+        raise ValueError(f"{message}. If it is a centred grid all the same, say centred=True")
+    return (Doubt(True, message),)

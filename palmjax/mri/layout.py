@@ -75,9 +75,6 @@ class Layout(NamedTuple):
     def without_coils(self) -> "Layout":
         return Layout(self.axes.replace("c", ""), self._sizes(f"set{_SAMPLES}"))
 
-    def renamed(self, old: str, new: str) -> "Layout":
-        return self._replace(axes=self.axes.replace(old, new))
-
     def shared_by(self, letters: str) -> "Layout":
         """With length 1 along the axes of these letters."""
         return self._replace(shape=tuple(1 if a in letters else n for a, n in zip(*self, strict=True)))

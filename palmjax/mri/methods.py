@@ -1,43 +1,23 @@
-"""The ways from one series of k-space to its images: the inverse FFT, the solver, or a network.
-
-Each gives images of shape ``(frames, sets, *grid)``.
-"""
-
-import math
-from collections.abc import Hashable
-from typing import Any, NamedTuple
+"""MRI's own ways to an image, beside the solver: the inverse FFT, and a network on complex k-space."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from palmjax.core.blocks import safe_divide, squared
-from palmjax.core.checks import array_namespace, is_concrete
+from palmjax.core.checks import array_namespace
 from palmjax.core.compiling import compiled
-from palmjax.core.types import AnyArray, Flag, Shape
-from palmjax.learning.network.network import Unrolled
-from palmjax.mri.equations import Equations, image_shape
-from palmjax.mri.noise import choose_mu
+from palmjax.core.pytree import static
+from palmjax.core.types import AnyArray, Flag
+from palmjax.learning.method import Network
+from palmjax.mri.equations import Equations
 from palmjax.mri.phase import smooth_phase
-from palmjax.mri.priors import named_prior
-from palmjax.mri.scan import Scan
-from palmjax.ops.algebra.pointwise import Select
-from palmjax.ops.algebra.tight import Tight
+from palmjax.mri.series import Series
+from palmjax.ops.algebra.rows import WeightedRows
 from palmjax.ops.base import Operator
-from palmjax.ops.physics.coils import encoding, frequencies
-from palmjax.priors.base import Prior
-from palmjax.priors.constraints import Domain
-from palmjax.solver.solve import solve
-
-
-class Result(NamedTuple):
-    """An image, and how the solver fared, if it ran."""
-
-    image: Any
-    mu: Any = math.nan
-    iterations: Any = 0
-    gap: Any = math.nan
-    status: Any = 0
+from palmjax.ops.physics.coils import frequencies
+from palmjax.solver.problem import Problem
+from palmjax.solver.run import Method
+from palmjax.solver.solution import Solution, uncertified
 
 
 def is_complete(mask: AnyArray) -> Flag:
@@ -52,62 +32,64 @@ def is_complete(mask: AnyArray) -> Flag:
 
 
 @compiled("nonneg")
-def inverse_fft(scan: Scan, *, nonneg: bool) -> Array:
-    """The inverse FFT, with the coils combined by least squares."""
-    equations = Equations.of(scan)
+def inverse_fft(series: Series, *, nonneg: bool) -> Array:
+    """Images of shape ``(frames, sets, *grid)``, with the coils combined by least squares."""
+    equations = Equations.of(series)
     maps, image = equations.maps, equations.zero_filled()
     if maps.shape[1] == 1:
         image = safe_divide(image, squared(maps).sum(2))
     else:
         gram = jnp.moveaxis((maps[:, :, None].conj() * maps[:, None]).sum(3), (1, 2), (-2, -1))
-        image = (jnp.moveaxis(jnp.linalg.pinv(gram, hermitian=True), (-2, -1), (1, 2)) * image[:, None]).sum(
-            2
-        )
-    return (
-        jnp.maximum((image * smooth_phase(scan, equations, apart=True).conj()).real, 0) if nonneg else image
-    )
+        inverse = jnp.moveaxis(jnp.linalg.pinv(gram, hermitian=True), (-2, -1), (1, 2))
+        image = (inverse * image[:, None]).sum(2)
+    if nonneg:
+        return jnp.maximum((image * smooth_phase(series, equations, apart=True).conj()).real, 0)
+    return image
 
 
-@compiled("name", "nonneg", "max_iter", "readout", "code")
-def by_solver(
-    scan: Scan,
-    own: Prior | None,
-    mu: Array | None,
-    tol: Array,
-    *,
-    name: str,
-    nonneg: bool,
-    max_iter: int,
-    readout: Shape,
-    code: Hashable,
-) -> Result:
-    """Minimise the named prior of the image less its smooth phase, or one's ``own`` of the image itself."""
-    equations, shape = Equations.of(scan), image_shape(scan)
-    phase = smooth_phase(scan, equations, apart=nonneg) if own is None or nonneg else None
-    prior = own if own is not None else named_prior(name, shape, len(scan.grid))
-    zero_filled = equations.zero_filled()
-    seen = jnp.broadcast_to((equations.maps != 0).any(2), zero_filled.shape)
-    if nonneg or (own is None and scan.maps is not None):
-        prior = Domain(seen.reshape(shape), nonneg) + prior
-    if mu is None:
-        mu = choose_mu(scan.kspace, scan.mask, scan.radius(), zero_filled, equations.density)
-    equations = Equations.of(scan, readout)
-    solution = solve(
-        equations.operator(shape, phase), equations.b, mu=mu, prior=prior, tol=tol, max_iter=max_iter
-    )
-    image = solution.x.reshape(seen.shape) * (1 if phase is None or nonneg else phase)
-    return Result(jnp.where(seen, image, 0), mu, solution.iterations, solution.gap, solution.status)
+class Direct(Method):
+    """For fully sampled k-space, whose `inverse_fft` is posed as the measurements of the identity."""
+
+    def solve(self, problem: Problem) -> Solution:
+        return uncertified(problem.b, "direct")
 
 
-@compiled("real")
-def _network_equations(scan: Scan, *, real: bool) -> tuple[Operator, Array, Array | None]:
-    equations = Equations.of(scan)
-    phase = smooth_phase(scan, equations) if real else jnp.ones_like(equations.maps[:, :, 0])
-    maps = equations.maps[0, 0] * phase[0]
-    return Tight(encoding(jnp.fft.ifftshift(scan.mask[0]), maps)), equations.b[0], phase if real else None
+class DirectIfComplete(Method):
+    """For a traced mask, which hides whether k-space is fully sampled: both images are found."""
+
+    complete: Flag
+    image: Array
+    otherwise: Method
+
+    def solve(self, problem: Problem) -> Solution:
+        assert problem.to_image is not None
+        solution, x = self.otherwise.solve(problem), problem.to_image.adjoint(self.image)
+        status = jnp.where(self.complete, uncertified(x, "direct").status, solution.status)
+        return solution.replace(x=jnp.where(self.complete, x, solution.x), status=status)
+
+    def validated(self, problem: Problem, solution: Solution) -> Solution:
+        return self.otherwise.validated(problem, solution)
 
 
-class _FromParts(Operator):
+class KspaceNetwork(Network):
+    """It takes the equations as they are posed, where a photograph's network would make the unknown real."""
+
+    nonneg: bool = static(default=False)
+
+    def estimate(self, problem: Problem, used: Array | None = None) -> Array:
+        A, b = problem.A, problem.b
+        if used is not None:
+            A, b = WeightedRows(A, used.astype(b.real.dtype)), jnp.where(used, b, 0)
+        image = self.net.replace(scope=None)(A, b)
+        return _positive_part(image) if self.nonneg else image
+
+
+@compiled()
+def _positive_part(image: Array) -> Array:
+    return jnp.maximum(image.real, 0)
+
+
+class FromParts(Operator):
     """A complex image from its real and imaginary parts, on a last axis."""
 
     def apply(self, x: Array) -> Array:
@@ -122,43 +104,3 @@ class _FromParts(Operator):
     @property
     def _is_balanced(self) -> bool:
         return True
-
-
-@compiled("nonneg")
-def _by_general_network(scan: Scan, net: Unrolled, *, nonneg: bool) -> Array:
-    """It sees the image less its smooth phase, and the imaginary part that remains as a second plane."""
-    equations = Equations.of(scan)
-    phase = smooth_phase(scan, equations)
-    A, parts = equations.operator(scan.grid, phase), _FromParts((*scan.grid, 2), scan.grid)
-    image = (
-        jnp.maximum(net(A, equations.b), 0)
-        if nonneg
-        else parts.apply(net(A @ parts, equations.b)) * phase[0, 0]
-    )
-    return jnp.where((equations.maps != 0).any(2), image[None, None], 0)
-
-
-def by_network(scan: Scan, net: Unrolled, *, nonneg: bool) -> Array:
-    """Run a `palmjax.Unrolled` on one frame. One for real images gets the image less its smooth phase."""
-    if image_shape(scan) != scan.grid:
-        raise ValueError("a model takes one set of coil maps; use a prior instead")
-    if net.is_general:
-        return _by_general_network(scan, net.replace(scope=None), nonneg=nonneg)
-    if scan.points is not None:
-        raise ValueError("this model takes Cartesian k-space; use 'natural', or a prior")
-    real = nonneg or net.prior.needs_real or (net.prox is not None and net.prox.needs_real)
-    A, b, phase = _network_equations(scan, real=real)
-    if net.scope is not None and (net.scope.kinds or net.scope.highest < 1):
-        # It was trained on the samples alone, not on a grid with zeros, and sizes its steps by their mean.
-        if not is_concrete(scan.mask):
-            raise TypeError("this network takes the samples alone, which needs a concrete mask=")
-        mask = np.fft.ifftshift(scan.mask[0])
-        net.scope.check(mask.mean(), "fourier")
-        samples = Select(np.broadcast_to(mask, b.shape))
-        A, b = Tight(samples @ A), samples @ b
-    image = net.replace(scope=None)(A, b)[None, None]
-    if scan.maps is not None:
-        image = jnp.where((scan.maps != 0).any(2), image, 0)
-    if nonneg:
-        return jnp.maximum(image.real, 0)
-    return image if phase is None else image * phase

@@ -16,7 +16,7 @@ from palmjax.core.compiling import compiled
 from palmjax.core.dtypes import HIGHEST
 from palmjax.core.types import Flag
 from palmjax.mri.noise import outermost
-from palmjax.mri.scan import Scan, on_host
+from palmjax.mri.series import Series, on_host
 from palmjax.mri.subspace import principal_components, times
 
 _FLOOR = 1e-4  # of the mean variance; it keeps a dead or duplicated coil from being amplified without bound
@@ -61,22 +61,22 @@ def _floored(covariance: Array) -> Array:
     return covariance + jnp.where(mean > 0, _FLOOR * mean, 1) * jnp.eye(len(covariance), dtype=mean.dtype)
 
 
-def _by_coil(scan: Scan) -> Array:
-    rows = scan.kspace.swapaxes(0, 1).reshape(scan.kspace.shape[1], -1)
+def _by_coil(series: Series) -> Array:
+    rows = series.kspace.swapaxes(0, 1).reshape(series.kspace.shape[1], -1)
     return safe_divide(rows, lax.stop_gradient(jnp.abs(rows).max()))
 
 
 @compiled()
-def estimate_covariance(scan: Scan, wanted: Flag) -> Array:
+def estimate_covariance(series: Series, wanted: Flag) -> Array:
     """The covariance of the noise, if it is ``wanted``, trustworthy and clearly not white; else the identity.
 
     Signal falls away from the centre of k-space and noise does not. So each direction's power in an outer
     ring is lowered once more by the factor by which it fell from an inner one.
     """
-    rows, radius = _by_coil(scan), scan.radius()
-    outer = outermost(scan.mask, radius, _OUTER_SHARE)
+    rows, radius = _by_coil(series), series.radius()
+    outer = outermost(series.mask, radius, _OUTER_SHARE)
     typical = weighted_mean(jnp.asarray(radius, rows.real.dtype), outer)
-    inner = scan.mask & (radius > 0.5 * typical) & (radius < 0.75 * typical)
+    inner = series.mask & (radius > 0.5 * typical) & (radius < 0.75 * typical)
     far, near = (
         _floored(times(jnp.where(ring.reshape(1, -1), rows, 0), rows.conj().T) / jnp.maximum(ring.sum(), 1))
         for ring in (outer, inner)
@@ -93,16 +93,16 @@ def estimate_covariance(scan: Scan, wanted: Flag) -> Array:
 
 
 @compiled("count")
-def mixed(scan: Scan, covariance: Array | None, *, count: int | None) -> Scan:
-    """The scan as seen by at most ``count`` virtual coils. Whitening keeps the mean variance of the noise."""
-    rows = _by_coil(scan)
+def mixed(series: Series, covariance: Array | None, *, count: int | None) -> tuple[Array, Array]:
+    """The k-space and maps of at most ``count`` virtual coils. Whitening keeps the noise's mean variance."""
+    rows = _by_coil(series)
     matrix = jnp.eye(len(rows), dtype=rows.dtype)
     if covariance is not None:
         factor = jnp.linalg.cholesky(_floored(covariance.astype(rows.dtype)))
         matrix = solve_triangular(factor, matrix, lower=True) * norm(factor) / len(rows) ** 0.5
     if count is not None and count < len(rows):
         matrix = times(principal_components(times(matrix, rows), count).conj().T, matrix)
-    return scan.replace(
-        kspace=jnp.einsum("vc,fc...->fv...", matrix, scan.kspace, precision=HIGHEST),
-        maps=jnp.einsum("vc,fsc...->fsv...", matrix, scan.maps, precision=HIGHEST),
+    return (
+        jnp.einsum("vc,fc...->fv...", matrix, series.kspace, precision=HIGHEST),
+        jnp.einsum("vc,fsc...->fsv...", matrix, series.maps, precision=HIGHEST),
     )

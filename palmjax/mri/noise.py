@@ -1,18 +1,33 @@
 """The noise in k-space, and the weight μ that suits it."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from palmjax.core.blocks import norm, safe_divide, safe_sqrt, squared
 from palmjax.core.checks import array_namespace
-from palmjax.core.types import AnyArray
+from palmjax.core.types import AnyArray, Scalar
 from palmjax.ops.physics.coils import radius
 
 _OUTER_SHARE = 0.1
 _RINGS = 128
 _FEWEST_PAIRS = 200
 _LEAST_MU = 1e-5  # of the brightness; less changes no image, and only delays the certificate
+
+
+class Coefficients(NamedTuple):
+    """The constants of `choose_mu`. ``experiments/fit_mri_mu.py`` fits them to simulated scans."""
+
+    many_coils: Scalar = 2.0
+    one_coil: Scalar = 14.0
+    most: Scalar = 0.8
+    """The limit of the factor that the two above lead to, which heavy noise reaches."""
+    trajectory: Scalar = 0.7
+
+
+COEFFICIENTS = Coefficients()
 
 
 def outermost(mask: Array, distance: AnyArray, share: float) -> Array:
@@ -55,9 +70,14 @@ def _asymmetry(kspace: Array, mask: Array) -> Array:
 
 
 def choose_mu(
-    kspace: Array, mask: Array, distance: AnyArray, zero_filled: Array, density: Array | None
+    kspace: Array,
+    mask: Array,
+    distance: AnyArray,
+    zero_filled: Array,
+    density: Array | None,
+    fitted: Coefficients = COEFFICIENTS,
 ) -> Array:
-    """The weight of the prior, in proportion to the data and to the maps. It was fitted to simulated scans.
+    """The weight of the prior, in proportion to the data and to the maps.
 
     Heavy noise sets μ by itself. Where it is light, the outer samples are mostly signal, and μ falls faster
     than they do: fastest for one coil, whose equations amplify no noise. A trajectory counts as the Cartesian
@@ -69,6 +89,7 @@ def choose_mu(
         distance: Of each sample from the centre.
         zero_filled: The adjoint of the encoding, applied to the samples over their density.
         density: How many samples say what each one does; None on a centred grid, where that is 1.
+        fitted: The constants of the rule.
     """
     peak = lax.stop_gradient(jnp.abs(kspace).max())
     kspace, image = safe_divide(kspace, peak), safe_sqrt(squared(safe_divide(zero_filled, peak)))
@@ -78,10 +99,10 @@ def choose_mu(
     repeats = safe_divide(mask.sum(dtype=peak.dtype), shares.sum(), 1)
     noise = noise_level(kspace.swapaxes(0, 1), mask, distance) / jnp.sqrt(repeats)
     if kspace.shape[1] > 1:
-        factor = 2 * safe_sqrt(safe_divide(noise, brightness))
+        factor = fitted.many_coils * safe_sqrt(safe_divide(noise, brightness))
     else:
         noise = jnp.minimum(noise, _asymmetry(kspace[0], mask[0])) if density is None else noise
-        factor = 14 * safe_divide(noise, brightness) ** 1.5
-    mu = noise * jnp.minimum(factor, 0.8) * jnp.sqrt(shares.sum() / zero_filled[:, 0].size)
-    mu *= 1 if density is None else 0.7
+        factor = fitted.one_coil * safe_divide(noise, brightness) ** 1.5
+    mu = noise * jnp.minimum(factor, fitted.most) * jnp.sqrt(shares.sum() / zero_filled[:, 0].size)
+    mu *= 1 if density is None else fitted.trajectory
     return peak * gain * repeats * jnp.maximum(mu, _LEAST_MU * brightness)

@@ -1,33 +1,34 @@
 """`reconstruct` and `coil_maps`: from a user's arrays, slice by slice, and back to their layout."""
 
-import warnings
+import dataclasses
 from typing import Any
 
 from jax import Array
 
-from palmjax.core.checks import as_array, as_count, is_concrete
+from palmjax.core.checks import array_namespace, as_array, as_count
 from palmjax.core.compiling import standard_promotion
-from palmjax.core.types import Numbers, ShapeLike
+from palmjax.core.progress import Progress, showing
+from palmjax.core.types import Numbers, PyTree, ShapeLike
+from palmjax.files.kspace import middle
+from palmjax.fits.squares import Squares
+from palmjax.learning.method import as_network
 from palmjax.learning.network.network import Unrolled
+from palmjax.mri.calibration import NARROWEST
+from palmjax.mri.evidence import infer_axes
 from palmjax.mri.maps import stack_maps
-from palmjax.mri.recipe import Recipe, shortfall
-from palmjax.mri.scan import as_scan, on_host, read_layout, scatter_sets, with_given_maps
+from palmjax.mri.posing import Options, pose_by_index
+from palmjax.mri.priors import TEMPORAL, as_names
+from palmjax.mri.scan import Scan
+from palmjax.mri.series import on_host, scatter_sets
 from palmjax.priors.base import Prior
-from palmjax.solver.report import ConvergenceWarning
+from palmjax.solver.arguments import as_mu
+from palmjax.solver.report import Report, warn, warn_of
+from palmjax.solver.run import Solver
+from palmjax.solver.stacks import run_stack
 
 
-def _plain(kspace: Numbers, trajectory: Numbers | None, centred: bool | None) -> tuple[Any, Any, bool | None]:
-    """Arrays on the host, and ``centred`` as Python's own bool, since ``np.False_ is False`` fails."""
-    return (
-        on_host(kspace, "kspace"),
-        None if trajectory is None else on_host(trajectory, "trajectory"),
-        None if centred is None else bool(centred),
-    )
-
-
-@standard_promotion
 def reconstruct(
-    kspace: Numbers,
+    kspace: Numbers | Scan,
     maps: Numbers | None = None,
     *,
     axes: str | None = None,
@@ -45,7 +46,9 @@ def reconstruct(
     model: str | Unrolled | None = None,
     tol: Numbers = 1e-2,
     max_iter: int = 3000,
-) -> Array:
+    report: bool = False,
+    progress: Progress = None,
+) -> PyTree:
     """Reconstruct undersampled k-space: ``min P(x) + ‖F(maps · x) − kspace‖² / (2μ)``.
 
     ``F`` is the orthonormal Fourier transform, on a mask or along a trajectory. The result is the complex
@@ -53,7 +56,8 @@ def reconstruct(
     of a trajectory's samples. Fully sampled Cartesian data gives the plain image, unless ``mu`` is a number.
 
     Args:
-        kspace: Zero where it was not sampled.
+        kspace: Zero where it was not sampled. Or a `Scan` from `read`, in which the arguments up to ``sets``
+            take the place of its own.
         maps: The coils' sensitivities, in the shape of the coil images. Axes of slices, echoes and frames may
             be left out, and one of sets may come first. By default those of `coil_maps`.
         axes: One letter for each axis: ``c`` for coils, ``s`` for slices or other independent images, ``e``
@@ -81,36 +85,93 @@ def reconstruct(
         model: ``"natural"`` or a trained network, to run in place of the solver.
         tol: The bound on the relative duality gap. Images settle long before the gap does.
         max_iter: The most steps for each slice.
+        report: Return the image and its `palmjax.Report`, with an entry in ``report.slices`` for each echo of
+            each slice. The held-out error and the noise are those of the strongest, by one more solve; fully
+            sampled data has neither.
+        progress: True for a bar, False for none, or a function ``(share, detail)``. By default a long solve
+            shows a bar on a terminal.
 
     Warns:
         ConvergenceWarning: If, on concrete values, a slice ends without meeting ``tol``.
+        ModelWarning: If the object seems to fold over, the image's size is a guess, or the image hardly
+            predicts held-out samples.
 
     >>> import numpy as np, palmjax as pj
     >>> kspace = pj.mri.operator(np.ones((4, 5), bool)) @ np.arange(20).reshape(4, 5)
     >>> abs(pj.mri.reconstruct(kspace))[1].round().tolist()
     [5.0, 6.0, 7.0, 8.0, 9.0]
     """
-    recipe = Recipe.checked(prior, mu, nonneg, model, tol, max_iter, noise, virtual_coils, sets)
-    kspace, trajectory, centred = _plain(kspace, trajectory, centred)
-    layout = recipe.grouping(
-        read_layout(
-            kspace, axes, trajectory, has_coils=maps is not None or recipe.implies_coils, centred=centred
-        )
+    weight, names = as_mu(mu, Squares()), () if isinstance(prior, Prior | None) else as_names(prior)
+    net = None if model is None else as_network(model, prior=prior is not None, mu=weight is not None)
+    if virtual_coils is not None:
+        virtual_coils = as_count(virtual_coils, "virtual_coils", least=as_count(sets or 1, "sets"))
+    has_coils = maps is not None or virtual_coils is not None or not isinstance(noise, str | None)
+    scan = _as_scan(
+        kspace,
+        has_coils,
+        centred,
+        trajectory,
+        axes=axes,
+        mask=mask,
+        shape=shape,
+        units=units,
+        maps=maps,
+        noise=noise,
+        sets=sets,
     )
-    stack, layout = as_scan(
-        kspace, layout, mask=mask, centred=centred, trajectory=trajectory, shape=shape, units=units
-    )
-    if maps is not None:
-        stack = with_given_maps(stack, layout, maps, sets)
-    result = recipe.run(stack)
-    if is_concrete(result.status) and (message := shortfall(result)):
-        warnings.warn(f"{message}; raise max_iter, or loosen tol", ConvergenceWarning, stacklevel=3)
-    return as_array(scatter_sets(result.image, layout.without_coils), "the image")
+    scan = _regrouped(scan, names, by_network=net is not None)
+    if prior is None:
+        prior = "tv+time" if scan.layout.frames > 1 else "tv"
+    options = Options(prior, weight, bool(nonneg), net, Solver(tol, max_iter), virtual_coils)
+    with showing(progress, "Reconstructing"):
+        image, found = _run(scan, options, report)
+    warn(found)
+    return (image, found) if report else image
 
 
 @standard_promotion
+def _as_scan(
+    kspace: Numbers | Scan, has_coils: bool, centred: bool | None, trajectory: Any, **given: Any
+) -> Scan:
+    """The scan with the ``given`` fields, apart from those that are None."""
+    given["centred"] = centred = None if centred is None else bool(centred)  # ``np.False_ is False`` fails.
+    given["trajectory"] = trajectory = None if trajectory is None else on_host(trajectory, "trajectory")
+    given = {name: value for name, value in given.items() if value is not None}
+    if isinstance(kspace, Scan):
+        return dataclasses.replace(kspace, **given) if given else kspace
+    kspace = on_host(kspace, "kspace")
+    if "axes" not in given:
+        has_coils = has_coils or as_count(given.get("sets", 1), "sets") > 1
+        given["axes"], _ = infer_axes(kspace, trajectory, has_coils=has_coils, centred=centred)
+    return Scan(kspace, **given)
+
+
+@standard_promotion
+def _regrouped(scan: Scan, priors: tuple[str, ...], *, by_network: bool) -> Scan:
+    """With ``t`` marking what is solved together, and ``e`` what only shares maps."""
+    if by_network and scan.layout.frames > 1:
+        return dataclasses.replace(scan, axes=scan.axes.replace("t", "e"))
+    if scan.layout.frames > 1 or not set(priors) & set(TEMPORAL):
+        return scan
+    if scan.layout.echoes == 1:
+        raise ValueError(f"the prior {'+'.join(priors)} needs frames or echoes; mark their axis with t or e")
+    return dataclasses.replace(scan, axes=scan.axes.replace("e", "t"))
+
+
+@standard_promotion
+def _run(scan: Scan, options: Options, report: bool) -> tuple[Array, Report]:
+    kspace, layout = scan.stack.kspace, scan.image_layout
+    count, strongest = layout.slices * layout.echoes, 0
+    if report and count > 1:  # The slices at the ends of a stack may hold nothing but noise.
+        strongest = abs(kspace).reshape(count, -1).max(1).argmax()
+    indices = array_namespace(strongest).arange(count)
+    images, found = run_stack(pose_by_index(scan, options), indices, leading=strongest, report=report)
+    images = middle(images.reshape(*kspace.shape[:2], *images.shape[1:]), layout.grid)
+    return as_array(scatter_sets(images, layout), "the image"), found
+
+
 def coil_maps(
-    kspace: Numbers,
+    kspace: Numbers | Scan,
     *,
     axes: str | None = None,
     mask: Numbers | None = None,
@@ -118,7 +179,7 @@ def coil_maps(
     trajectory: Numbers | None = None,
     shape: ShapeLike | None = None,
     units: str | None = None,
-    sets: int = 1,
+    sets: int | None = None,
     calibration: int | None = None,
 ) -> Array:
     """Estimate the coils' sensitivities by ESPIRiT, for each slice, in the shape of the coil images.
@@ -135,12 +196,12 @@ def coil_maps(
     Raises:
         ValueError: If the centre of k-space is not fully sampled.
     """
-    kspace, trajectory, centred = _plain(kspace, trajectory, centred)
-    layout = read_layout(kspace, axes, trajectory, has_coils=True, centred=centred)
-    stack, layout = as_scan(
-        kspace, layout, mask=mask, centred=centred, trajectory=trajectory, shape=shape, units=units
+    scan = _as_scan(
+        kspace, True, centred, trajectory, axes=axes, mask=mask, shape=shape, units=units, sets=sets
     )
-    if layout.coils == 1:
-        raise ValueError(f"coil maps need several coils, but kspace is {layout}")
-    maps = stack_maps(stack, as_count(sets, "sets"), calibration)
-    return as_array(scatter_sets(maps, layout.shared_by("et")), "maps")
+    if scan.layout.coils == 1:
+        raise ValueError(f"coil maps need several coils, but kspace is {scan.layout}")
+    width = None if calibration is None else as_count(calibration, "calibration", least=NARROWEST)
+    maps, folded = standard_promotion(stack_maps)(scan.calibration_stack(), scan.sets or 1, width)
+    warn_of((*scan.doubts, folded))
+    return as_array(scatter_sets(maps, scan.layout.shared_by("et")), "maps")

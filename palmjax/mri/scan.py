@@ -1,176 +1,98 @@
-"""A user's k-space, mask, maps and trajectory, checked and put in one order."""
+"""A scan as the user holds it: arrays in their own layout, and what a file said of them."""
 
-from collections.abc import Callable
-from functools import reduce
-from typing import Any
+import math
+from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import lax
 
-from palmjax.core.checks import array_namespace, as_array, as_finite, check_broadcasts, is_concrete
-from palmjax.core.dtypes import complex_dtype, real_dtype
-from palmjax.core.pytree import Pytree, static
-from palmjax.core.types import PyTree, Shape, ShapeLike
-from palmjax.mri.evidence import check_cartesian, infer_axes
+from palmjax.core.checks import as_count, check_broadcasts
+from palmjax.core.types import ShapeLike
+from palmjax.files.kspace import Convention
+from palmjax.files.raw import RawScan
 from palmjax.mri.layout import Layout
-from palmjax.mri.trajectory import in_cycles, infer_sample_axes, line_up, mismatch
-from palmjax.ops.physics.coils import centre, radius
-
-_MOST_STRAY_ZEROS = 0.01
+from palmjax.mri.series import Series, as_stack, with_given_maps
+from palmjax.solver.report import Doubt
 
 
-class Scan(Pytree):
-    """One series of frames. A slice has an axis of echoes in front, and a stack one of slices too.
+class Origin(NamedTuple):
+    """The files that a scan was read from, if any."""
 
-    Concrete arrays are NumPy's, which rearranges them without compiling.
+    files: tuple[Path, ...] = ()
+    """That of k-space comes first."""
+    convention: Convention | None = None
+    raw: RawScan | None = None
+
+
+@dataclass(eq=False, repr=False)
+class Scan:
+    """k-space and all that describes it, from `read`. The arrays are those that `reconstruct` would take.
+
+    To change one, use ``dataclasses.replace``, which checks them again.
+
+    Attributes:
+        calibration: k-space of a separate scan for the coil maps.
+        reason: Why the axes are read as they are, unless they were given.
+        layout: That of the coil images. It has their ``axes``, ``shape`` and ``grid``, and counts their
+            ``coils``, ``slices``, ``echoes``, ``frames`` and ``images``.
     """
 
     kspace: Any
-    """``(frames, coils, *samples)``, where the samples are a centred grid, or one axis of points."""
-    mask: Any
-    """``(frames, *samples)``."""
-    maps: Any
-    """``(frames or 1, sets, coils, *grid)``, or None."""
-    points: Any
-    """``(frames, points, len(grid))`` in cycles per field of view, or None for Cartesian k-space."""
-    grid: Shape = static()
+    axes: str
+    _: KW_ONLY
+    maps: Any = None
+    sets: int | None = None
+    mask: Any = None
+    centred: bool | None = None
+    trajectory: Any = None
+    shape: ShapeLike | None = None
+    units: str | None = None
+    noise: Any = None
+    calibration: Any = None
+    reason: str | None = None
+    origin: Origin = field(default_factory=Origin)
+    layout: Layout = field(init=False)
+    stack: Series = field(init=False)
+    doubts: tuple[Doubt, ...] = field(init=False)
 
-    def radius(self) -> Any:
-        """Each sample's distance from the centre of k-space, which is 1 at the edge along each axis."""
-        if self.points is None:
-            return np.broadcast_to(radius(self.grid), self.mask.shape)
-        points = lax.stop_gradient(self.points)
-        return sum((2 * points[..., axis] / n) ** 2 for axis, n in enumerate(self.grid)) ** 0.5
-
-
-def on_host(value: Any, name: str) -> Any:
-    array = as_finite(value, name)
-    return np.asarray(array) if is_concrete(array) else array
-
-
-def _as_mask(mask: Any, layout: Layout) -> Any:
-    """A mask of one image's shape, or one that broadcasts to k-space's, gathered without an axis of coils."""
-    mask = as_array(mask, "mask")
-    mask = np.asarray(mask) if is_concrete(mask) else mask
-    if is_concrete(mask) and not np.isin(mask, (0, 1)).all():
-        raise ValueError("mask must hold only true and false")
-    xp = array_namespace(mask)
-    if mask.shape == layout.grid:
-        return xp.broadcast_to(mask != 0, (layout.slices, layout.echoes, layout.frames, *layout.grid))
-    if mask.shape == layout.without_coils.shape and not _broadcasts(mask.shape, layout.shape):
-        layout = layout.without_coils
-    check_broadcasts(mask, layout.shape, "mask")
-    return layout.gather(xp.broadcast_to(mask != 0, layout.shape)).any(3)
-
-
-def _broadcasts(shape: Shape, target: Shape) -> bool:
-    return all(n in (1, wanted) for n, wanted in zip(shape[::-1], target[::-1], strict=False))
-
-
-def _infer_mask(kspace: Any) -> Any:
-    """Where some coil is not zero. A few stray zeros in lines that were acquired are measurements too."""
-    xp, mask = array_namespace(kspace), (kspace != 0).any(3)
-    axes = tuple(range(3, mask.ndim))
-    acquired = reduce(xp.logical_and, (mask.any(axis, keepdims=True) for axis in axes))
-    stray = (acquired & ~mask).sum(axes, keepdims=True)
-    return xp.where(stray <= xp.maximum(_MOST_STRAY_ZEROS * mask.sum(axes, keepdims=True), 1), acquired, mask)
-
-
-def with_given_maps(stack: Scan, layout: Layout, maps: Any, sets: int | None) -> Scan:
-    """The stack with a user's maps, in the ``layout`` of the coil images and after any axis of sets."""
-    maps = on_host(maps, "maps").astype(stack.kspace.dtype)
-    if is_concrete(maps) and not maps.any():
-        raise ValueError("maps holds only zeros")
-    xp, one = array_namespace(maps), None if (sets or 1) > 1 else layout.arrange(maps, "set")
-    if one is None and (
-        not maps.ndim or sets not in (None, len(maps)) or layout.arrange(maps[0], "set") is None
-    ):
-        wanted = f"{layout.shape}, that of the coil images" + f", after an axis of {sets} sets" * (
-            (sets or 1) > 1
-        )
-        raise ValueError(f"maps has shape {maps.shape}, but must have {wanted}")
-    each = [one] if one is not None else [layout.arrange(one_set, "set") for one_set in maps]
-    own = layout._replace(shape=each[0].shape)
-    # Only whole kinds of axes can stay shared once they are flattened.
-    counts = zip("set", (own.slices, own.echoes, own.frames), strict=True)
-    layout = layout.shared_by("".join(letter for letter, count in counts if count == 1))
-    maps = xp.stack([layout.gather(xp.broadcast_to(one_set, layout.shape)) for one_set in each], 3)
-    return stack.replace(maps=xp.broadcast_to(maps, stack.kspace.shape[:2] + maps.shape[2:]))
-
-
-def read_layout(
-    kspace: Any, axes: str | None, trajectory: Any, *, has_coils: bool, centred: bool | None
-) -> Layout:
-    """The layout that ``axes`` states, or else that the data shows."""
-    if axes is None and trajectory is None:
-        axes, _ = infer_axes(kspace, has_coils=has_coils, centred=centred)
-    elif axes is None and (axes := infer_sample_axes(kspace.shape, trajectory)) is None:
-        raise mismatch(trajectory, kspace.shape)
-    return Layout.checked(axes, kspace.shape, cartesian=trajectory is None)
-
-
-def as_scan(
-    kspace: Any,
-    layout: Layout,
-    *,
-    mask: Any = None,
-    centred: bool | None = None,
-    trajectory: Any = None,
-    shape: ShapeLike | None = None,
-    units: str | None = None,
-) -> tuple[Scan, Layout]:
-    """The stack of slices that the arguments describe, and the layout of its coil images."""
-    if trajectory is None and (shape is not None or units is not None):
-        raise ValueError("shape and units describe a trajectory; Cartesian k-space has its image's shape")
-    if trajectory is not None and centred is False:
-        raise ValueError(
-            "a trajectory says where the centre of k-space is, so its samples cannot be uncentred"
-        )
-    kspace = layout.gather(kspace.astype(complex_dtype(kspace.dtype), copy=False))
-    if mask is None:
-        mask = _infer_mask(kspace) if trajectory is None else (kspace != 0).any(3)
-    else:
-        mask = _as_mask(mask, layout)
-        kspace = array_namespace(kspace, mask).where(mask[:, :, :, None], kspace, 0)
-    if is_concrete(kspace) and not kspace.any():
-        raise ValueError("kspace holds only zeros, so nothing was sampled")
-    if centred is False:
-        kspace = on_host(centre(kspace.reshape(-1, *layout.grid)), "kspace").reshape(kspace.shape)
-        mask = array_namespace(mask).fft.fftshift(mask, tuple(range(3, mask.ndim)))
-    points = None
-    if trajectory is not None:
-        points, grid = in_cycles(line_up(trajectory, layout), shape, units)
-        points = points.reshape(*mask.shape[:3], -1, len(grid)).astype(real_dtype(kspace.dtype))
-        kspace, mask = kspace.reshape(*kspace.shape[:4], -1), mask.reshape(points.shape[:4])
-        layout = layout.on_grid(grid)
-    elif is_concrete(kspace):
-        check_cartesian(kspace, centred=centred)
-    return Scan(kspace, mask, None, points, layout.grid), layout
-
-
-def part_of(stack: Scan, index: int) -> Scan:
-    return jax.tree.map(lambda array: array[index], stack)
-
-
-def each_of(function: Callable[[Scan], PyTree], stack: Scan) -> PyTree:
-    """Map ``function`` over the first axis, one part at a time, so that memory stays that of one."""
-    count = len(stack.kspace)
-    # Calibration needs a concrete mask and trajectory, which a compiled loop keeps only if they are common.
-    known = {
-        name: a for name in ("mask", "points") if (a := getattr(stack, name)) is not None and is_concrete(a)
-    }
-    if count > 1 and not is_concrete(stack):
-        common = {name: array[0] for name, array in known.items() if (array == array[:1]).all()}
-        if "points" not in known or common.keys() == known.keys():
-            return lax.map(
-                lambda one: function(one.replace(**common)), stack.replace(**dict.fromkeys(common))
+    def __post_init__(self) -> None:
+        layout = Layout.checked(self.axes, self.kspace.shape, cartesian=self.trajectory is None)
+        sampling = {name: vars(self)[name] for name in ("mask", "centred", "trajectory", "shape", "units")}
+        self.stack, self.layout, self.doubts = as_stack(self.kspace, layout, **sampling)
+        sets, coils = 1 if self.sets is None else as_count(self.sets, "sets"), layout.coils
+        if sets > 1 and sets >= coils:
+            raise ValueError(f"{sets} sets of maps need more than {sets} coils, but there are {coils}")
+        if isinstance(self.noise, str) and self.noise not in ("auto", "white"):
+            raise ValueError(
+                f"noise must be 'auto', 'white', samples of noise or their covariance, not {self.noise!r}"
             )
-    results = [function(part_of(stack, index)) for index in range(count)]
-    return jax.tree.map(lambda *each: array_namespace(each).stack(each), *results)
+        if self.maps is not None:
+            self.stack = with_given_maps(self.stack, self.layout, self.maps, self.sets)
 
+    def calibration_stack(self) -> Series:
+        """The k-space that the coil maps are estimated from."""
+        if self.calibration is None:
+            return self.stack
+        layout = self.layout.shared_by("et")
+        check_broadcasts(self.calibration, layout.shape, "the calibration scan")
+        return as_stack(np.broadcast_to(self.calibration, layout.shape), layout, centred=True)[0]
 
-def scatter_sets(gathered: Any, layout: Layout) -> Any:
-    """From ``(slices, echoes, frames, sets, ...)`` to the layout, after an axis of sets if needed."""
-    each = [layout.scatter(gathered[:, :, :, index]) for index in range(gathered.shape[3])]
-    return each[0] if len(each) == 1 else array_namespace(gathered).stack(each)
+    @property
+    def image_layout(self) -> Layout:
+        """That of the result, which lacks the coils, and the oversampled margins of a raw Cartesian scan."""
+        layout, raw = self.layout.without_coils, self.origin.raw
+        return layout if raw is None or self.trajectory is not None else layout.on_grid(raw.shape)
+
+    @property
+    def samples(self) -> int | None:
+        """How many each image has along the trajectory, if there is one."""
+        return None if self.stack.points is None else int(self.stack.points.shape[3])
+
+    @property
+    def ratio(self) -> float:
+        """The samples that a coil took for each pixel."""
+        return float(self.stack.mask.sum() / self.layout.images / math.prod(self.layout.grid))
+
+    def __repr__(self) -> str:
+        return f"<Scan: {self.layout}>"

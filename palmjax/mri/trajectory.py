@@ -1,7 +1,6 @@
 """A user's trajectory: how it lines up with the samples, its units, and the size of image that it implies."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +10,7 @@ from palmjax.core.checks import array_namespace, as_shape, is_concrete
 from palmjax.core.types import Shape, ShapeLike
 from palmjax.mri.layout import Layout
 from palmjax.ops.physics.nufft import check_within
+from palmjax.solver.report import Doubt
 
 UNITS = {"fov": "cycles per field of view", "pixel": "cycles per pixel", "radians": "radians per pixel"}
 _EDGES = {"pixel": 0.5, "radians": math.pi}
@@ -64,6 +64,11 @@ def line_up(trajectory: Any, layout: Layout) -> Any:
     raise mismatch(trajectory, layout.shape)
 
 
+def check_units(units: str | None) -> None:
+    if units is not None and units not in UNITS:
+        raise ValueError(f"units must be one of {', '.join(UNITS)}, not {units!r}")
+
+
 def _infer_units(reach: float) -> str:
     for units, edge in _EDGES.items():
         if 0.8 * edge < reach < 1.02 * edge:
@@ -73,7 +78,7 @@ def _infer_units(reach: float) -> str:
     raise ValueError(
         f"the units of the trajectory are ambiguous: it reaches {reach:.3g}, where the edge of k-space is "
         "0.5 in cycles per pixel, π in radians, and half the image's size in cycles per field of view; "
-        "state them with units= or --units, as pixel, radians or fov"
+        "state them with units=, as pixel, radians or fov"
     )
 
 
@@ -95,7 +100,7 @@ def _size_from_spacing(points: np.ndarray) -> int:
     if (found := _readouts(points)) is None:
         raise ValueError(
             "a trajectory in cycles or radians per pixel does not state the image's size, and its points "
-            "have no order to tell it by; give shape= or --shape"
+            "have no order to tell it by; give shape="
         )
     lines, steps = found
     size = 1 / np.percentile(steps, 90)
@@ -122,11 +127,13 @@ def _size_from_reach(points: np.ndarray) -> Shape:
     return tuple(map(int, np.where(is_whole, exact, sizes)))
 
 
-def in_cycles(points: Any, shape: ShapeLike | None, units: str | None) -> tuple[Any, Shape]:
-    """The points of `line_up` in cycles per field of view, and the shape of the image."""
-    if units is not None and units not in UNITS:
-        raise ValueError(f"units must be one of {', '.join(UNITS)}, not {units!r}")
+def in_cycles(
+    points: Any, shape: ShapeLike | None, units: str | None
+) -> tuple[Any, Shape, tuple[Doubt, ...]]:
+    """The points of `line_up` in cycles per field of view, the image's shape, and a doubt if guessed."""
+    check_units(units)
     grid = None if shape is None else _long(as_shape(shape))
+    doubts: tuple[Doubt, ...] = ()
     if not is_concrete(points):
         if grid is None or units is None:
             raise TypeError(
@@ -147,11 +154,11 @@ def in_cycles(points: Any, shape: ShapeLike | None, units: str | None) -> tuple[
         points = points / (2 * _EDGES[units])
         if grid is None:
             grid = (_size_from_spacing(points[0, 0, 0]),) * points.shape[-1]
-            warnings.warn(
+            guess = (
                 f"a trajectory in {UNITS[units]} does not state the image's size; the spacing of its samples "
-                f"suggests {' × '.join(map(str, grid))}. Give shape= or --shape to set it",
-                stacklevel=6,
+                f"suggests {' × '.join(map(str, grid))}. Give shape= to set it"
             )
+            doubts = (Doubt(True, guess),)
         points = points * np.reshape(grid, (1,) * (points.ndim - 1) + (-1,)).astype(points.dtype)
     elif (
         not was_stated
@@ -160,9 +167,9 @@ def in_cycles(points: Any, shape: ShapeLike | None, units: str | None) -> tuple[
     ):
         raise ValueError(
             f"the trajectory's samples are {step:.3g} apart, not 0.5 to 1 cycles per field of view; "
-            "if it is in cycles per metre, multiply it by the field of view, or else give its units as fov"
+            "if it is in cycles per metre, multiply it by the field of view, or else give units='fov'"
         )
     grid = grid or _size_from_reach(points)
     if is_concrete(points):
         check_within(points, grid, f"the trajectory, read in {UNITS[units]},")
-    return points, grid
+    return points, grid, doubts

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import palmjax as pj
-from palmjax.mri.scan import as_scan, read_layout
+from palmjax.mri.evidence import infer_axes
 from tests.helpers import normal, relative_error
 from tests.mri.phantoms import coils, direct_sum, phantom, phase, spokes
 
@@ -15,8 +15,8 @@ SAMPLES = np.complex64(
 
 
 def read(samples, trajectory, **options):
-    layout = read_layout(samples, None, trajectory, has_coils=False, centred=True)
-    return as_scan(samples, layout, trajectory=trajectory, **options)[0]
+    axes, _ = infer_axes(samples, trajectory, has_coils=False, centred=True)
+    return pj.mri.Scan(samples, axes, trajectory=trajectory, **options)
 
 
 def test_samples_and_trajectory_are_enough():
@@ -50,21 +50,20 @@ def test_jit_and_vmap():
     ],
 )
 def test_units_and_layouts(samples, trajectory):
-    scan = read(samples, trajectory, shape=SIZE)
+    scan = read(samples, trajectory, shape=SIZE).stack
     np.testing.assert_allclose(scan.points[0, 0, 0], POINTS.reshape(-1, 2), atol=1e-5)
     np.testing.assert_array_equal(scan.kspace[0, 0, 0], SAMPLES.reshape(4, -1))
 
 
 def test_the_size_of_the_image():
-    assert read(SAMPLES[:, 1:4], POINTS[1:4]).grid == SIZE
+    assert read(SAMPLES[:, 1:4], POINTS[1:4]).layout.grid == SIZE
     stars = np.stack([np.dstack([POINTS, np.full((20, 64), z)]) for z in range(-2, 3)])
-    assert read(np.ones(stars.shape[:-1]), stars).grid == (32, 32, 5)
-    with pytest.warns(UserWarning, match="suggests 64 × 64"):
-        read(SAMPLES, POINTS / 32)
+    assert read(np.ones(stars.shape[:-1]), stars).layout.grid == (32, 32, 5)
+    with pytest.warns(pj.ModelWarning, match="suggests 64 × 64"):
+        assert pj.mri.coil_maps(SAMPLES, trajectory=POINTS / 32).shape == (4, 64, 64)
     along = np.linspace(0, 1, 900)  # 8 arms of 5 turns, one of them left out
     arms = along / 2 * np.exp(2j * np.pi * (5 * along + np.arange(7)[:, None] / 8))
-    with pytest.warns(UserWarning, match="suggests 80 × 80"):
-        read(np.ones(arms.shape), arms)
+    assert read(np.ones(arms.shape), arms).layout.grid == (80, 80)
     with pytest.raises(ValueError, match="cycles per metre"):
         read(SAMPLES, POINTS / 0.1)
 

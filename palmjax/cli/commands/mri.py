@@ -1,24 +1,20 @@
 """``palmjax mri``: from k-space to an image."""
 
 import itertools
-import math
 import re
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 from typer.core import TyperCommand
 
+import palmjax as pj
 from palmjax.cli.commands import options
-from palmjax.cli.runtime.failures import ExitCode, UsageError
+from palmjax.cli.runtime.failures import UsageError
+from palmjax.cli.runtime.models import model_files, read_model
 from palmjax.cli.runtime.running import running
 from palmjax.cli.runtime.terminal import columns
-
-if TYPE_CHECKING:
-    from palmjax.cli.tasks.kspace import Loaded
-    from palmjax.mri.methods import Result
-    from palmjax.mri.recipe import Recipe
 
 EXAMPLES = options.examples(
     "palmjax mri kspace.npy -o image.npy",
@@ -28,11 +24,7 @@ EXAMPLES = options.examples(
     "palmjax mri scan.mat:kdata -o image.mat --axes xyct",
 )
 
-PriorName = Literal[
-    "tv", "wavelet", "time", "lowrank", "tv+wavelet", "tv+time", "tv+lowrank", "wavelet+time",
-    "wavelet+lowrank", "time+lowrank", "tv+wavelet+time", "tv+wavelet+lowrank", "tv+time+lowrank",
-    "wavelet+time+lowrank", "tv+wavelet+time+lowrank",
-]  # fmt: skip
+_PRIORS = ("tv", "wavelet", "time", "lowrank")
 
 
 class Command(TyperCommand):
@@ -50,6 +42,12 @@ def _sizes(text: str) -> tuple[int, ...]:
     if not re.fullmatch(r"[1-9]\d*([,x: ][1-9]\d*){1,2}", text):
         raise UsageError(f"--shape takes two or three positive whole numbers, not {text!r}")
     return tuple(map(int, re.findall(r"\d+", text)))
+
+
+def _prior(text: str) -> str:
+    if not set(text.split("+")) <= set(_PRIORS):
+        raise typer.BadParameter(f"{text!r} is not one of {', '.join(_PRIORS)}, or several joined by +")
+    return text
 
 
 def _file(help: str) -> Any:
@@ -127,10 +125,11 @@ def mri(
         typer.Option(min=1, metavar="N", help="Compress to so many virtual coils."),
     ] = None,
     prior: Annotated[
-        PriorName | None,
+        str | None,
         typer.Option(
+            parser=_prior,
             metavar="NAME",
-            help="tv, wavelet, and across frames time or lowrank; or several, in that order, joined by +. "
+            help="tv, wavelet, and across frames time or lowrank; or several joined by +. "
             "The default is tv, or tv+time for frames.",
         ),
     ] = None,
@@ -160,92 +159,88 @@ def mri(
     """
     if model is not None and (prior is not None or mu is not None):
         raise UsageError("--prior and --mu tune the solver; they do not go with --model")
+    if coils is not None and coils < sets:
+        raise UsageError(f"--coils must be at least {sets}, the number of sets")
     sizes = None if shape is None else _sizes(shape)
     with running(json, quiet) as terminal:
-        from palmjax.cli.tasks import kspace, kspace_outputs
-        from palmjax.cli.tasks.inputs import read_model
-        from palmjax.files.kspace import bart_name, read_dense
-        from palmjax.mri.recipe import Recipe, shortfall
-
-        source, noise_file = bart_name(source), None if noise in (None, "auto", "white") else Path(str(noise))
-        files = maps, mask, trajectory, noise_file = [
-            path and bart_name(path) for path in (maps, mask, trajectory, noise_file)
-        ]
-        output, save_maps = kspace_outputs.checked_names(
-            output, save_maps, source, [*files, Path(model) if model else None]
+        net = read_model(model)
+        scan = pj.mri.read(
+            source,
+            axes=axes,
+            mask=mask,
+            centred=centred,
+            trajectory=trajectory,
+            shape=sizes,
+            units=units,
+            maps=maps,
+            sets=sets,
+            noise=noise,
+            encoding=encoding,
+            has_coils=coils is not None,
         )
-        net, given = (
-            None if model is None else read_model(model),
-            noise if noise_file is None else read_dense(noise_file),
-        )
-        try:
-            recipe = Recipe.checked(prior, mu or "auto", nonneg, net, tol, max_iter, given, coils, sets)
-        except ValueError as error:
-            raise UsageError(str(error)) from None
-        request = kspace.Request(source, maps, mask, trajectory, axes, sizes, units, centred, encoding)
-        scan = kspace.load(request, recipe, terminal)
-        if noise is None and scan.raw is not None and scan.raw.noise is not None:
-            recipe = recipe._replace(noise=scan.raw.noise)
-        kspace_outputs.check_fits(output, scan, sets)
+        layout = scan.layout
+        if scan.reason and not scan.samples and (layout.coils * layout.images > 1 or len(layout.grid) > 2):
+            terminal.note(f"read as {layout} (--axes {scan.axes}), since {scan.reason}")
+        pj.mri.check_output(output, like=scan, maps=save_maps, inputs=model_files(model))
 
-        start, count = time.perf_counter(), scan.layout.slices * scan.layout.echoes
-        if save_maps is not None:
-            scan = kspace.with_all_maps(scan, sets)
-            kspace_outputs.write_maps(save_maps, scan)
-        with terminal.progress("Reconstructing", count if count > 1 else None) as advance:
-
-            def finished(result: "Result") -> None:
-                result.image.block_until_ready()
-                advance()
-
-            result = recipe.run(scan.stack, finished)
+        start = time.perf_counter()
+        with terminal.progress("Reconstructing") as progress:
+            if save_maps is not None:
+                pj.mri.write_maps(save_maps, scan.maps if maps else pj.mri.coil_maps(scan), like=scan)
+            image, report = pj.mri.reconstruct(
+                scan,
+                virtual_coils=coils,
+                prior=prior,
+                mu=mu or "auto",
+                nonneg=nonneg,
+                model=net,
+                tol=tol,
+                max_iter=max_iter,
+                report=True,
+                progress=progress,
+            )
         seconds = time.perf_counter() - start
-        kspace_outputs.write_images(output, result.image, scan)
+        output = pj.mri.write(output, image, like=scan)
 
-        row = {"source": source, "output": output} | _facts(scan, maps, recipe, result) | {"seconds": seconds}
-        terminal.result(row, _describe(row, scan))
-        if message := shortfall(result):
-            terminal.note(f"{message}; the image is written all the same. Raise --max-iter, or loosen --tol")
-            raise typer.Exit(ExitCode.NOT_CONVERGED)
-
-
-def _facts(scan: "Loaded", maps: Path | None, recipe: "Recipe", result: "Result") -> dict[str, Any]:
-    import numpy as np
-
-    layout, solved, points = scan.layout, np.isfinite(result.mu), scan.stack.points
-    unsolved = "network" if result.iterations.any() else "plain"
-    return {
-        "axes": scan.axes,
-        "shape": layout.grid,
-        "slices": layout.images,
-        "echoes": layout.echoes,
-        "frames": layout.frames,
-        "coils": layout.coils,
-        "sets": recipe.sets,
-        "samples": None if points is None else points.shape[3],
-        "ratio": scan.stack.mask.sum() / layout.images / math.prod(layout.grid),
-        "maps": maps or ("estimated" if layout.coils > 1 else None),
-        "method": recipe.name(layout.frames) if solved.any() else unsolved,
-        "mu": np.median(result.mu[solved]) if solved.any() else None,
-        "iterations": result.iterations.max(),
-        "converged": not result.status.any(),
-    }
+        prior = prior or ("tv+time" if layout.frames > 1 else "tv")
+        row = {
+            "source": scan.origin.files[0],
+            "output": output,
+            "axes": layout.axes,
+            "shape": layout.grid,
+            "slices": layout.images,
+            "echoes": layout.echoes,
+            "frames": layout.frames,
+            "coils": layout.coils,
+            "sets": sets,
+            "samples": scan.samples,
+            "ratio": scan.ratio,
+            "maps": maps or ("estimated" if layout.coils > 1 else None),
+            "method": {"solver": prior, "network": "network", "direct": "plain"}[report.method],
+            **{name: getattr(report, name) for name in ("mu", "iterations", "converged", "holdout", "noise")},
+            "warnings": terminal.doubts(report),
+            "seconds": seconds,
+        }
+        terminal.result(row, _describe(row, str(layout), is_stack=report.slices is not None))
 
 
-def _describe(row: dict[str, Any], scan: "Loaded") -> list[str]:
-    layout = scan.layout
+def _describe(row: dict[str, Any], kspace: str, *, is_stack: bool) -> list[str]:
     method = {"plain": "inverse FFT, as k-space is fully sampled"}.get(row["method"], row["method"])
     if row["mu"] is not None:
-        median, most = ("median ", "up to ") if layout.slices * layout.echoes > 1 else ("", "")
+        median, most = ("median ", "up to ") if is_stack else ("", "")
         method += f", {median}mu {row['mu']:.3g}, {most}{row['iterations']:,} iterations"
     sampling = (
         f"{row['samples']:,} samples an image" if row["samples"] else f"sampled at {100 * row['ratio']:.3g} %"
     )
+    held_out = row["holdout"] is not None and (
+        f"predicted to {row['holdout']:.3f} of their spread, with noise of about {row['noise']:.3g}"
+    )
     lines = [
-        ("k-space", f"{layout}, {sampling}"),
+        ("k-space", f"{kspace}, {sampling}"),
         ("coil maps", row["maps"]),
         ("method", method),
+        ("held out", held_out),
         ("time", f"{row['seconds']:.1f} s"),
         ("wrote", row["output"]),
     ]
-    return columns([line for line in lines if line[1] is not None])
+    return columns([line for line in lines if line[1]])
