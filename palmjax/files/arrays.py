@@ -157,6 +157,3 @@ def format_of(path: StrPath) -> Format:
     problem = f"has the unknown suffix {path.suffix}" if path.suffix else "has no suffix to tell its format"
     known = " ".join(suffix for format in FORMATS for suffix in format.suffixes)
     raise FileError(path, f"{problem}; use one of {known}")
-
-
-format_named = format_of

@@ -9,6 +9,7 @@ import numpy as np
 from palmjax.files.atomic import write_bytes
 from palmjax.files.errors import StrPath
 from palmjax.files.outputs import checked_suffix
+from palmjax.files.values import is_stack
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,13 +41,17 @@ def _printable(text: str) -> str:
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
-def write_panels(path: StrPath, panels: Sequence[Panel], shown_range: tuple[float, float] = (0, 1)) -> None:
-    """Images of one shape side by side, each over its title and caption.
+def write_panels(
+    path: StrPath, panels: Sequence[Panel], shown_range: tuple[float, float] | None = None
+) -> None:
+    """Images of one shape side by side, each over its title and caption. A volume shows its middle slice.
 
-    ``shown_range`` is the black and the white of every panel that has none of its own.
+    ``shown_range`` is the black and the white of every panel that has none of its own. By default each is
+    shown from zero to nearly its brightest value.
     """
     from matplotlib.figure import Figure
 
+    panels = [_flat(panel) for panel in panels]
     rows, columns = panels[0].image.shape[:2]
     height = min(max(round(_PANEL * rows / columns), _GAP), 2 * _PANEL)
     across, down = len(panels) * (_PANEL + _GAP) + _GAP, _GAP + height + _CAPTION
@@ -54,8 +59,8 @@ def write_panels(path: StrPath, panels: Sequence[Panel], shown_range: tuple[floa
     for index, panel in enumerate(panels):
         left = _GAP + index * (_PANEL + _GAP)
         axes = figure.add_axes((left / across, _CAPTION / down, _PANEL / across, height / down))
-        black, white = panel.shown_range or shown_range
-        values = np.abs(panel.image) if np.iscomplexobj(panel.image) else np.asarray(panel.image)
+        values = panel.image
+        black, white = panel.shown_range or shown_range or _own_range(values)
         axes.imshow(((values - black) / (white - black)).clip(0, 1), cmap="gray", vmin=0, vmax=1)
         axes.set_axis_off()
         centre = (left + _PANEL / 2) / across
@@ -63,6 +68,18 @@ def write_panels(path: StrPath, panels: Sequence[Panel], shown_range: tuple[floa
         figure.text(centre, 52 / down, _printable(panel.title), size=12.5, weight="bold", **text)
         figure.text(centre, 22 / down, _printable(panel.caption), size=11, color="0.25", **text)
     write_figure(path, figure)
+
+
+def _flat(panel: Panel) -> Panel:
+    image = np.abs(panel.image) if np.iscomplexobj(panel.image) else np.asarray(panel.image)
+    if not is_stack(image.shape):
+        return panel._replace(image=image)
+    return panel._replace(image=image[len(image) // 2], title=f"{panel.title}, slice {len(image) // 2}")
+
+
+def _own_range(image: np.ndarray) -> tuple[float, float]:
+    black, white = min(float(image.min()), 0.0), float(np.percentile(image, 99.9))
+    return black, white if white > black else max(float(image.max()), black + 1)
 
 
 def write_solution_figure(

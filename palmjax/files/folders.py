@@ -1,11 +1,15 @@
-"""Finding the inputs in a folder, among whatever else an operating system has left there."""
+"""Finding the inputs in a folder, among whatever else lies there, and making a place for their outputs."""
 
 import os
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from palmjax.files.arrays import FORMATS, PICTURE
 from palmjax.files.errors import FileError, StrPath, reading, system_cause
+from palmjax.files.names import stem_of
 
 _ARRAY_SUFFIXES = tuple(suffix for format in FORMATS for suffix in format.suffixes if suffix != ".hdr")
 _KINDS = {
@@ -65,3 +69,37 @@ def _reason_to_skip(path: Path, suffixes: tuple[str, ...], mismatch: str) -> str
     if path.is_dir():
         return "a folder"
     return None if path.suffix.lower() in suffixes else mismatch
+
+
+def output_names(sources: Sequence[Path], suffix: str | Callable[[Path], str]) -> dict[Path, str]:
+    """A name for the output of each source. Those that differ only in their suffix keep it before the new.
+
+    >>> list(output_names([Path("a.png"), Path("A.jpg"), Path("b.png"), Path("c.tif:07")], ".npz").values())
+    ['a.png.npz', 'A.jpg.npz', 'b.npz', 'c-07.npz']
+    """
+    stems = Counter(stem_of(source).casefold() for source in sources)
+    return {
+        path: (stem_of(path) if stems[stem_of(path).casefold()] == 1 else path.name)
+        + (suffix(path) if callable(suffix) else suffix)
+        for path in sources
+    }
+
+
+@contextmanager
+def output_folder(folder: StrPath) -> Iterator[None]:
+    """Make a folder to write in, if need be, and take a new one away again if nothing was written."""
+    folder, is_new = Path(folder), not os.path.lexists(folder)
+    if not (is_new or folder.is_dir()):
+        raise FileError(folder, "is a file; with several inputs, the output must be a folder")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileError(folder, f"cannot be made as a folder: {system_cause(error)}") from error
+    if not os.access(folder, os.W_OK):
+        raise FileError(folder, "cannot be written: the folder is read-only")
+    try:
+        yield
+    finally:
+        if is_new:
+            with suppress(OSError):
+                folder.rmdir()

@@ -24,11 +24,11 @@ class ImageInfo(NamedTuple):
     geometry: nifti.Geometry | None = None
     """Where the voxels of a NIfTI file lie."""
 
-    def binned(self, factor: int) -> "ImageInfo":
-        """For the means of blocks of ``factor`` × ``factor`` pixels."""
+    def binned(self, factor: int, axes: int = 2) -> "ImageInfo":
+        """For the means of blocks of ``factor`` samples along each of two ``axes``, or three."""
         pixel, geometry = self.pixel, self.geometry
         return self._replace(
-            pixel=pixel and pixel.binned(factor), geometry=geometry and geometry.binned(factor)
+            pixel=pixel and pixel.binned(factor, axes), geometry=geometry and geometry.binned(factor, axes)
         )
 
     @property

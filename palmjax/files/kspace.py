@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from palmjax.files.arrays import format_named
+from palmjax.files.arrays import format_of
 from palmjax.files.errors import FileError, StrPath, warn
 from palmjax.files.images import read_numbers
 from palmjax.files.names import DEFAULT_NAME, split_name
@@ -36,7 +36,7 @@ class Convention(NamedTuple):
 
 def module_of(path: StrPath) -> str:
     """The name of the format that a path's suffix stands for."""
-    return format_named(path).module
+    return format_of(path).module
 
 
 def bart_name(path: StrPath) -> Path:

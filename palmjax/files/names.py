@@ -1,5 +1,8 @@
 """What a name given by the user stands for: a file, a pair of files, or one array among several in a file."""
 
+import functools
+import hashlib
+import itertools
 import os
 import re
 from collections.abc import Collection
@@ -34,11 +37,7 @@ def split_name(source: StrPath) -> tuple[Path, str | None]:
 
 
 def stem_of(source: Path) -> str:
-    """What to name an output after.
-
-    >>> stem_of(Path("photo.png")), stem_of(Path("cells.tif:07"))
-    ('photo', 'cells-07')
-    """
+    """What to name an output after: ``photo`` for ``photo.png``, and ``cells-07`` for ``cells.tif:07``."""
     file, name = split_name(source)
     return file.stem if name is None else f"{file.stem}-{name}"
 
@@ -50,6 +49,20 @@ def files_of(source: StrPath) -> tuple[Path, ...]:
         return (path,)
     data, header = (".CFL", ".HDR") if path.suffix.isupper() else (".cfl", ".hdr")
     return path.with_suffix(data), path.with_suffix(header)
+
+
+def fingerprint(source: StrPath) -> list[str | None]:
+    """What identifies an input wherever it lies: the array that it picks, and the SHA-256 of each file."""
+    found = {file: file.stat() for file in files_of(source) if file.is_file()}
+    versions = ((file, (s.st_ino, s.st_size, s.st_ctime_ns, s.st_mtime_ns)) for file, s in found.items())
+    return [split_name(source)[1], *itertools.starmap(_digest, versions)]
+
+
+@functools.lru_cache(16)
+def _digest(file: Path, _version: tuple[int, ...]) -> str:
+    """Cached, as all the inputs of a folder share an instrument's files, and all pages their stack."""
+    with file.open("rb") as opened:
+        return hashlib.file_digest(opened, "sha256").hexdigest()
 
 
 def choose(path: Path, arrays: Collection[str], name: str | None) -> str:

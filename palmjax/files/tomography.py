@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from palmjax.files.arrays import format_of
-from palmjax.files.atomic import write_bytes
 from palmjax.files.errors import FileError, StrPath, reading
 from palmjax.files.formats.raster import PixelSize
 from palmjax.files.images import read_stored
@@ -98,11 +97,3 @@ def _exchange_frames(path: Path, name: str, axes: str | None) -> np.ndarray:
     order += [each for each in ("frame", "y") if each not in order]
     array = array.reshape(*array.shape, *[1] * (3 - array.ndim))
     return array.transpose([order.index(each) for each in ("frame", "y", "x")])
-
-
-def write_stack(path: Path, slices: np.ndarray, pixel: PixelSize | None) -> None:
-    """A TIFF with one page of floats for each slice."""
-    from palmjax.files.formats import tiff
-
-    pages = slices.astype(np.float32)
-    write_bytes(path, tiff.encode(pages if len(pages) > 1 else pages[0], pixel, is_stack=len(pages) > 1))

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from palmjax.core.types import Numbers
-from palmjax.files.arrays import check_array_output, format_named, write_array
+from palmjax.files.arrays import check_array_output, format_of, write_array
 from palmjax.files.errors import FileError, StrPath
 from palmjax.files.formats import nifti
 from palmjax.files.kspace import BART_SETS, arrange_image, module_of, write_fastmri
@@ -89,7 +89,7 @@ def _checked_name(name: StrPath, scan: Scan, inputs: Iterable[StrPath]) -> Path:
 
 def _image_name(name: StrPath, scan: Scan, sets: int, inputs: Iterable[StrPath]) -> Path:
     path, layout = _checked_name(name, scan, inputs), scan.image_layout
-    if format_named(path).table and (layout.images * sets > 1 or len(layout.grid) > 2):
+    if format_of(path).table and (layout.images * sets > 1 or len(layout.grid) > 2):
         raise FileError(path, "can hold only one slice; use .npy, .mat, .h5 or .cfl")
     if module_of(path) == "nifti":
         _geometry(scan)
@@ -101,7 +101,7 @@ def _image_name(name: StrPath, scan: Scan, sets: int, inputs: Iterable[StrPath])
 
 def _maps_name(name: StrPath, scan: Scan, inputs: Iterable[StrPath]) -> Path:
     path = _checked_name(name, scan, inputs)
-    if format_named(path).table or module_of(path) == "picture":
+    if format_of(path).table or module_of(path) == "picture":
         raise FileError(path, "cannot hold coil maps, which are complex arrays; use .npy, .mat, .h5 or .cfl")
     return path
 
@@ -133,7 +133,7 @@ def _write_nifti(path: Path, magnitudes: np.ndarray, scan: Scan) -> None:
 def _write_sets(path: Path, sets: np.ndarray, scan: Scan) -> None:
     each = [arrange_image(path, one, scan.layout.axes, scan.origin.convention) for one in sets]
     if len(each) == 1:
-        write_array(path, each[0].squeeze() if format_named(path).table else each[0])
+        write_array(path, each[0].squeeze() if format_of(path).table else each[0])
     elif module_of(path) == "cfl":
         padded = [one.reshape(one.shape + (1,) * (BART_SETS + 1 - one.ndim)) for one in each]
         write_array(path, np.concatenate(padded, BART_SETS))

@@ -7,7 +7,7 @@ from palmjax.ops.algebra.pointwise import Diagonal, Identity, Permutation, Real,
 from palmjax.ops.algebra.stacks import hstack, vstack
 from palmjax.ops.algebra.unitary import Reshape
 from palmjax.ops.analysis import coherence, dot_test, norm
-from palmjax.ops.base import Operator
+from palmjax.ops.base import Columns, Operator
 from palmjax.ops.physics.convolution import Convolution
 from palmjax.ops.physics.nufft import NUFFT
 from palmjax.ops.physics.radon import Radon
@@ -23,6 +23,7 @@ __all__ = [
     "NUFFT",
     "Bernoulli",
     "Blockwise",
+    "Columns",
     "Convolution",
     "Diagonal",
     "FiniteDifference",

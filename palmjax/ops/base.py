@@ -283,7 +283,7 @@ class Adjoint(Wrapper):
 
 
 class Columns(Wrapper):
-    """``inner`` applied to each slice along a last axis."""
+    """``inner`` applied to each of ``count`` slices along a last axis, such as the colours of an image."""
 
     def __init__(self, inner: Operator, count: int) -> None:
         self._set(in_shape=(*inner.in_shape, count), out_shape=(*inner.out_shape, count), inner=inner)

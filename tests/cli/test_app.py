@@ -2,12 +2,14 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
+import palmjax as pj
 from palmjax.cli.app import app
 from palmjax.cli.commands.options import Json, Quiet
 from palmjax.cli.runtime.cache import use_compilation_cache
@@ -89,9 +91,9 @@ def test_a_closed_pipe_is_no_traceback():
 
 def test_streams(palmjax, with_body):
     def body(terminal):
-        with terminal.progress("Working on [bold]", total=2) as advance:
+        with terminal.progress("Working on [bold]") as progress:
             warn("[red].png", "lost depth")
-            advance(2)
+            progress(1, "")
         terminal.result({"file": Path("é"), "psnr": np.float32("inf"), "shape": np.arange(2)}, ["[red] é"])
 
     with_body(body)
@@ -99,6 +101,11 @@ def test_streams(palmjax, with_body):
     assert palmjax("probe") == (0, "[red] é\n", f"Working on [bold] ...\n{note}")
     assert palmjax("probe --quiet") == (0, "", note)
     assert json.loads(palmjax("probe --quiet --json").out) == {"file": "é", "psnr": None, "shape": [0, 1]}
+
+
+def test_a_warning_that_no_report_brought_is_not_lost(palmjax, with_body):
+    with_body(lambda terminal: warnings.warn("Not converged", pj.ConvergenceWarning, stacklevel=1))
+    assert palmjax("probe") == (3, "", "note: Not converged\n")
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows has its own variable")

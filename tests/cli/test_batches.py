@@ -1,25 +1,40 @@
 import numpy as np
 
 from palmjax.cli.runtime import batches
-from palmjax.cli.runtime.batches import Batched, gather
+from palmjax.cli.runtime.batches import compute_together, gather
+from palmjax.cli.runtime.jobs import Work
+
+
+def stream(sizes, samples):
+    return iter(
+        [
+            (at, Work(np.zeros(size, bool), None, each))
+            for at, (size, each) in enumerate(zip(sizes, samples, strict=True))
+        ]
+    )
 
 
 def test_like_shapes_are_gathered_up_to_a_size():
-    sizes = [batches.MOST_VALUES // 2, 1, batches.MOST_VALUES // 2, batches.MOST_VALUES + 1, 1]
-    stream = ((index, np.zeros(size, bool), size) for index, size in enumerate(sizes))
-    assert list(gather(stream)) == [[0, 2], [3], [1, 4]]
+    half = batches.MOST_SAMPLES // 2
+    found = gather(stream([1, 2, 1, 3, 2, 1, 2], [half, 1, half, 3 * half, 1, half, None]))
+    expected = [([0, 2], 2), ([3], 1), ([6], 1), ([1, 4], 2), ([5], 2)]
+    assert [([at for at, _ in batch], size) for batch, size in found] == expected
 
 
 def test_many_shapes_do_not_pile_up(monkeypatch):
     monkeypatch.setattr(batches, "MOST_WAITING_BYTES", 250)
-    stream = iter([(index, np.zeros(100 + index, bool), 1) for index in range(50)])
-    assert next(gather(stream)) == [2]
-    assert len(list(stream)) == 47
+    inputs = stream(range(100, 150), [1] * 50)
+    assert [at for at, _ in next(gather(inputs))[0]] == [2]
+    assert len(list(inputs)) == 47
 
 
 def test_a_short_last_batch_does_not_compile_again():
     traces = []
-    scale = Batched(lambda item, factor: traces.append(item) or item * factor)
-    assert scale(np.float32([1, 2, 3]), 2.0) == [2, 4, 6]
-    assert scale(np.float32([4]), 3.0) == [12]
+
+    def double(item):
+        traces.append(item)
+        return 2 * item
+
+    assert compute_together(double, list(np.float32([1, 2, 3])), 3) == [2, 4, 6]
+    assert compute_together(double, [np.float32(4)], 3) == [8]
     assert len(traces) == 1

@@ -10,21 +10,28 @@ import pytest
 import tifffile
 from PIL import Image
 
-from palmjax.cli.tasks.pictures import scores
-from palmjax.cli.tasks.system import SignalOptions, read_system
-from palmjax.files import FileError, read_array, read_image, write_array, write_image
+from palmjax.cli.runtime.scores import scores
+from palmjax.files import (
+    FileError,
+    read_array,
+    read_columns,
+    read_image,
+    read_matrix,
+    write_array,
+    write_image,
+)
 
 RNG = np.random.default_rng(0)
 A, B = RNG.standard_normal((9, 12)).round(6), RNG.standard_normal((9, 1)).round(6)
 
 
-def system(matrix, data, shape=None):
-    found = read_system(Path(matrix), Path(data), SignalOptions("l1", None, None, False, None, shape, False))
-    return np.asarray(found.A.to_dense()), found.b
+def system(matrix, data):
+    A = read_matrix(matrix)
+    return A, read_columns(data, len(A))
 
 
-def assert_clean(*names, matrix=A, **options):
-    found = system(*names, **options)
+def assert_clean(*names, matrix=A):
+    found = system(*names)
     np.testing.assert_allclose(found[0], matrix, atol=1e-6)
     np.testing.assert_array_equal(found[1], B)
 
@@ -143,3 +150,10 @@ def test_twelve_bits_are_scored_on_their_own_range(dtype):
         tifffile.imwrite(name, (counts + offset).astype(dtype))
     with pytest.warns(UserWarning, match="only 12 bits"):
         assert scores(read_image("found.tif"), read_image("truth.tif"))["psnr"] == pytest.approx(40, abs=0.02)
+
+
+@pytest.mark.parametrize("scale", [1, 2000])
+def test_scores_follow_the_scale_of_the_reference(scale):
+    ramp = np.linspace(0, 1, 144, dtype=np.float32).reshape(12, 12)
+    found = scores(scale * (ramp + 0.1), scale * ramp)
+    assert (found["psnr"], found["rmse"]) == pytest.approx((20, scale / 10), rel=1e-4)

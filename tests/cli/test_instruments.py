@@ -13,7 +13,6 @@ from skimage import transform
 
 import palmjax as pj
 from experiments.photographs import photograph
-from palmjax.ct.axis import find_centre
 from palmjax.files import read_image, write_image
 from tests.helpers import relative_error
 
@@ -61,14 +60,6 @@ def test_ct_from_counts_with_dead_pixels_and_an_unknown_axis(palmjax, rng):
     assert pj.psnr(read_image("out/a.tif"), slices[0], peak=0.07) > 25
 
 
-def test_the_axis_of_an_object_wider_than_the_detector():
-    angles = np.deg2rad(np.arange(0, 360, 10))
-    sinogram = discs(angles[:, None], (np.arange(40) - 17.2) / 2)
-    assert find_centre(sinogram, angles) == pytest.approx(17.2, abs=0.2)
-    with pytest.raises(ValueError, match="give --centre"):
-        find_centre(sinogram[:12], angles[:12])
-
-
 def test_ct_names_what_is_wrong_with_a_scan(palmjax, rng):
     write_scan("scan.h5", rng)
     write_scan("short.h5", rng, ANGLES[1:])
@@ -76,8 +67,8 @@ def test_ct_names_what_is_wrong_with_a_scan(palmjax, rng):
     np.save("angles.npy", ANGLES)
     assert "24 views, but there are 23 angles" in palmjax("ct short.h5 -o a.tif").error
     assert "looks like degrees" in palmjax("ct scan.h5 -o a.tif --units radians").error
-    assert "--angles FILE" in palmjax("ct counts.npy -o a.tif").error
-    assert "--white FILE" in palmjax("ct counts.npy --angles angles.npy -o a.tif").error
+    assert "give them with --angles" in palmjax("ct counts.npy -o a.tif").error
+    assert "--white" in palmjax("ct counts.npy --angles angles.npy -o a.tif").error
     assert "has 2 slices" in palmjax("ct scan.h5 -o a.tif --slices 1 3").error
     assert not Path("a.tif").exists()
 
@@ -99,25 +90,6 @@ def test_deblur_in_colour_with_an_unknown_border(palmjax, rng):
     assert "--photons" in palmjax("deblur blurred.png --psf kernel.csv -o out.png --noise poisson").error
 
 
-@pytest.mark.parametrize("taps", [5, 11], ids=["narrow", "wide"])
-def test_a_colour_kernel_blurs_each_channel_by_its_own(palmjax, taps):
-    scene, edge = photograph("astronaut", 48, colour=True), taps // 2
-    kernel = np.dstack([np.tril(np.ones((taps, taps))), 3 * np.eye(taps), np.triu(np.ones((taps, taps)))])
-    blurred = scipy.signal.fftconvolve(scene, kernel / kernel.sum((0, 1)), "valid", axes=(0, 1))
-    np.save("blurred.npy", blurred)
-    np.save("grey.npy", blurred.mean(2))
-    np.save("kernel.npy", kernel)
-    outcome = palmjax("deblur blurred.npy --psf kernel.npy -o out.npy")
-    assert outcome.status == 0, outcome.err
-    sharp = scene[edge:-edge, edge:-edge]
-    assert pj.psnr(np.load("out.npy"), sharp) > pj.psnr(blurred, sharp) + 10
-    assert "give the kernel in grey" in palmjax("deblur grey.npy --psf kernel.npy -o out.npy").error
-    np.save("red.npy", blurred[..., 0])
-    np.save("tinted.npy", kernel[..., :1] * [0, 1, 0.5])
-    assert palmjax("deblur red.npy --psf tinted.npy -o out.npy").status == 0
-    assert pj.psnr(np.load("out.npy"), sharp[..., 0]) > pj.psnr(blurred[..., 0], sharp[..., 0]) + 10
-
-
 def test_photon_counts_from_matlab_patterns(palmjax, rng):
     image = transform.resize(np.kron([[2, 9], [6, 1]], np.ones((6, 6))), (12, 16), order=0) * 30
     patterns = rng.random((120, image.size)) < 0.5
@@ -131,7 +103,7 @@ def test_photon_counts_from_matlab_patterns(palmjax, rng):
     np.savetxt("counts.csv", -np.ones(120))
     assert "needs counts" in palmjax(f"{line} --shape 12 16").error
     np.savetxt("counts.csv", np.ones(7))
-    assert "holds 7 counts" in palmjax(line).error
+    assert "each of 7 counts" in palmjax(line).error
 
 
 def test_deblur_and_ct_take_the_network(palmjax):

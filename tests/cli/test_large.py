@@ -1,44 +1,49 @@
 import os
+import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.signal
 import tifffile
-from palmjax.solver.watching import Check
 
-from palmjax.cli.runtime import forecast, jobs, memory, terminal
-from palmjax.files import FileError, read_array, read_image, read_measurements, write_image
+import palmjax as pj
+from palmjax.cli.runtime import memory, terminal
+from palmjax.files import (
+    FileError,
+    read_array,
+    read_image,
+    read_measurements,
+    write_image,
+    write_measurements,
+)
 
-PAGES = np.random.default_rng(0).integers(256, size=(3, 8, 10), dtype=np.uint8)
+PAGES = np.random.default_rng(0).integers(256, size=(3, 12, 12), dtype=np.uint8)
 
 
-def test_a_large_image_shows_its_steps_and_the_time_left(palmjax, monkeypatch):
-    monkeypatch.setattr(jobs, "_WATCHED", 1)
+def test_a_long_solve_shows_its_steps_and_the_time_left(palmjax, monkeypatch):
     monkeypatch.setattr(terminal, "_SECONDS_BETWEEN_LOG_LINES", 0)
-    write_image("a.png", PAGES[0])
-    palmjax("sense a.png -o a.npz")
-    outcome = palmjax("reconstruct a.npz -o b.png --mu 0.01 --tol 1e-7 --max-iter 30")
-    lines = [line for line in outcome.err.splitlines() if "gap" in line]
-    assert [line.split(", ")[1] for line in lines] == ["step 10", "step 20", "step 30"]
-    assert lines[-1].endswith("about 0:00 left")
+    write_measurements("a.npz", pj.sense(np.eye(16, dtype=np.float32), 0.5))
+    outcome = palmjax("reconstruct a.npz -o b.png --tol 1e-9 --max-iter 30")
+    assert re.search(
+        r"^Reconstructing a.npz: \d+ %, .*gap.*, about \d+:\d\d left$", outcome.err, re.MULTILINE
+    )
 
 
-def test_the_forecast_is_right_for_a_gap_that_falls_as_expected():
-    shown, times = [], iter([100, 110, 120])
-    watch = forecast.Forecast(lambda _, detail: shown.append(detail), 1, lambda: next(times))
-    for steps in (20, 40, 60):
-        watch(Check(steps, 0.01 * (200 / steps) ** 2, 2000, 0.01))
-    assert shown[0] == "solve 1, step 20, gap 1"
-    assert shown[2].endswith("about 1:10 left")  # 140 steps of half a second
+def test_the_time_left_is_from_the_pace_since_the_work_first_moved(monkeypatch):
+    times, pace = iter([100, 110]), terminal._Pace()
+    monkeypatch.setattr(terminal, "time", SimpleNamespace(monotonic=lambda: next(times)))
+    shown = [pace.words(share, "step") for share in (0, 0.2, 0.3)]
+    assert shown == ["step", "20 %, step", "30 %, step, about 1:10 left"]
 
 
 def test_an_image_beyond_the_machines_memory_is_refused_at_once(palmjax, monkeypatch):
     assert 2**27 < memory.most_memory() < 2**60
-    write_image("a.png", PAGES[0])
-    palmjax("sense a.png -o a.npz")
+    write_measurements("a.npz", pj.sense(np.eye(16, dtype=np.float32), 0.5))
     monkeypatch.setattr(memory, "most_memory", lambda: 2048)
-    assert "only 2 KiB can be had here" in palmjax("reconstruct a.npz -o b.png").error
+    assert "only 2.0 kB can be had here" in palmjax("reconstruct a.npz -o b.png").error
 
 
 @pytest.mark.parametrize("options", [{}, {"imagej": True, "truncate": True}])
@@ -61,6 +66,21 @@ def test_each_page_of_a_stack_is_deblurred(palmjax):
     rows = palmjax("deblur cells.tif --psf point.npy -o sharp --mu 1e-4 --reference cells.tif --json").json
     assert rows["mean_psnr"] > 50
     np.testing.assert_allclose(read_image("sharp/cells-3.tif"), PAGES[2] / 255, atol=0.01)
+
+
+def test_a_stack_is_one_volume_for_a_kernel_with_depth(palmjax):
+    volume, kernel = (
+        np.pad(np.ones((3, 5, 4), np.float32), [(2, 1), (3, 2), (2, 4)]),
+        np.ones((3, 1, 2), np.float32),
+    )
+    blurred = scipy.signal.convolve(volume, kernel / 6, "valid", "direct")
+    for name, array in (("stack", blurred), ("psf", kernel), ("truth", volume[1:-1, :, :-1])):
+        tifffile.imwrite(f"{name}.tif", array, photometric="minisblack")
+    row = palmjax(
+        "deblur stack.tif --psf psf.tif -o x.tif --mu 1e-4 --reference truth.tif --figure f.png --json"
+    ).json
+    assert row["psnr"] > 40
+    np.testing.assert_allclose(tifffile.imread("x.tif"), volume[1:-1, :, :-1], atol=0.05)
 
 
 def test_a_damaged_compilation_cache_heals(tmp_path):

@@ -1,5 +1,6 @@
 """No command loses a file, a result's depth or its verdict; and counts mean the same in any container."""
 
+import itertools
 import os
 from pathlib import Path
 
@@ -11,8 +12,7 @@ import scipy.io
 import tifffile
 
 from palmjax.cli.runtime.cache import use_compilation_cache
-from palmjax.files import read_array, read_image, write_array, write_image
-from palmjax.files.images import read_picture
+from palmjax.files import read_array, read_finite_image, read_image, write_array, write_image
 from palmjax.files.tomography import read_projections
 from palmjax.ops import Radon
 
@@ -67,6 +67,9 @@ def test_a_repeat_gives_the_same_verdict(palmjax, photos):
     palmjax("sense in -o measured")
     runs = [palmjax("reconstruct measured -o out --max-iter 3 --json") for _ in range(2)]
     assert [run.status for run in runs] == [3, 3]
+    for run, name in itertools.product(runs, "ab"):
+        assert run.err.count(f"note: {Path('measured', name)}.npz: Not converged") == 1
+        assert run.err.count("raise --max-iter, or loosen --tol") == 2
     assert [row | {"status": "kept"} for row in runs[0].json["files"]] == runs[1].json["files"]
     assert palmjax("reconstruct measured/a.npz -o a.png --max-iter 3").status == 3
 
@@ -81,7 +84,7 @@ def test_results_keep_their_inputs_depth_and_pixel_size(palmjax, photos):
     assert palmjax("deblur in --psf k.csv -o out --mu 1e-7").status == 0
     for name in ("a.tif", "b.png"):
         np.testing.assert_allclose(read_image(f"out/{name}") * 65535, photos, atol=1)
-    assert read_picture("out/a.tif")[1].pixel == read_picture("in/a.tif")[1].pixel != None  # noqa: E711
+    assert read_finite_image("out/a.tif")[1].pixel == read_finite_image("in/a.tif")[1].pixel != None  # noqa: E711
 
 
 @pytest.mark.filterwarnings("ignore:the reference uses only 12 bits")
@@ -96,7 +99,9 @@ def test_a_reference_in_counts_is_scored_as_the_same_picture(palmjax, photos):
 
 @pytest.mark.parametrize("output", ["x.mat:my-x", "x.xlsx:Sheet2", "x.csv:x", "x.xlsx", "x.tif"])
 def test_an_output_that_would_fail_is_refused_before_the_solve(palmjax, monkeypatch, output):
-    monkeypatch.setattr("palmjax.cli.tasks.system.write_x", lambda *_: pytest.fail("it was solved first"))
+    monkeypatch.setattr(
+        "palmjax.cli.commands.systems.solve_columns", lambda *_: pytest.fail("it was solved first")
+    )
     np.savez("p.npz", A=1j * np.eye(4), b=np.ones(4))
     assert output.split(":")[0] in palmjax(f"solve p.npz:A p.npz:b --shape 2x2 -o {output}").error
 

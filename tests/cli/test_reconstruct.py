@@ -3,11 +3,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 from numpy.testing import assert_allclose
 
 import palmjax as pj
 from palmjax.cli.commands import demo
-from palmjax.cli.tasks import images
 from palmjax.files import read_image, write_image, write_measurements
 
 IMAGE = np.full((16, 16), 0.2, np.float32)
@@ -42,12 +42,32 @@ def test_another_scale_and_a_colour_reference(palmjax):
     assert_allclose(read_image("out.png"), IMAGE / 0.8, atol=0.03)
 
 
-def test_mu_and_impulses_reach_the_solver_and_spikes_bring_advice(palmjax, monkeypatch):
-    calls, recovery = [], images.recover(pj.sense(IMAGE, 0.5))._replace(spiky=np.True_)
-    monkeypatch.setattr(images, "recover", lambda m, **options: calls.append(options) or recovery)
-    assert "try --impulses" in palmjax("reconstruct a.npz -o out.png --mu auto").err
-    assert "try --impulses" not in palmjax("reconstruct a.npz -o out.png --mu 0.5 --impulses").err
-    assert calls == [{"mu": "auto", "impulses": False}, {"mu": 0.5, "impulses": True}]
+def test_spikes_bring_advice_in_flags_and_the_flag_removes_them(palmjax):
+    salted = IMAGE.copy()
+    salted[[1, 6, 12, 13, 14], [2, 8, 3, 12, 7]] = 1, 0, 1, 1, 1
+    write_measurements("a.npz", pj.sense(salted, 0.5))
+    outcome = palmjax("reconstruct a.npz -o out.png --json")
+    assert (outcome.status, outcome.err.count("note: a.npz: the result is full of spikes")) == (0, 1)
+    assert outcome.json["warning"].endswith("try --impulses")
+    assert palmjax("reconstruct a.npz -o out.npy --impulses --json").json["warning"] is None
+    assert abs(np.load("out.npy") - IMAGE).max() < 0.2
+
+
+def test_a_signal_and_a_volume(palmjax, rng):
+    signal, A = np.repeat(np.float32([0.2, 0.9]), 4), rng.normal(size=(9, 8)).astype(np.float32)
+    for name, shape in (("signal", (8,)), ("volume", (2, 2, 2))):
+        write_measurements(f"{name}.npz", pj.Measurements(A, A @ signal, shape, bounds=(0, 1)))
+        np.save(f"{name}.npy", signal.reshape(shape))
+    assert "a picture cannot hold a result of shape (8,)" in palmjax("reconstruct signal.npz -o x.png").error
+    assert "--figure draws pictures" in palmjax("reconstruct signal.npz -o x.csv --figure f.png").error
+    assert "a table cannot hold" in palmjax("reconstruct volume.npz -o x.csv").error
+    assert (
+        palmjax("reconstruct signal.npz -o x.csv --mu 0.01 --reference signal.npy --json").json["psnr"] > 30
+    )
+    assert_allclose(np.loadtxt("x.csv"), signal, atol=0.05)
+    line = "reconstruct volume.npz -o x.tif --mu 0.01 --reference volume.npy --figure f.png --json"
+    assert palmjax(line).json["psnr"] > 30
+    assert_allclose(tifffile.imread("x.tif"), signal.reshape(2, 2, 2), atol=0.05)
 
 
 def test_a_folder_is_scored_and_resumed(palmjax):
@@ -83,7 +103,7 @@ def test_a_folder_is_scored_and_resumed(palmjax):
         ("a.npz -o out.png --reference a.png --figure a.png", "is also an input"),
         ("a.npz -o out.png --figure out.png", "is also the output"),
         ("a.npz -o out.csv --report out.csv", "is also the output"),
-        ("a.npz -o out.png --reference small.png", "is 2 × 3 grey, but the measured image is 16 × 16 grey"),
+        ("a.npz -o out.png --reference small.png", "has shape (2, 3), but the result has shape (16, 16)"),
         ("a.npz -o out.png --mu 0", "--mu"),
         ("a.npz -o out.png --model natural --impulses", "do not go with --model"),
         ("a.npz -o out.png --model naturel", "natural, or a file from palmjax train"),

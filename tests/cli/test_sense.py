@@ -57,7 +57,7 @@ def test_grey_and_a_note_of_what_is_lost(palmjax):
         ("a.png -o a.png", "is also an input"),
         ("a.png -o m.npz --report r.txt", ".csv or .json"),
         ("none.png -o m.npz", "none.png: no such file"),
-        ("nan.tif -o m.npz", "nan.tif: holds NaN or infinity, first in row 1, column 2"),
+        ("nan.tif -o m.npz", "nan.tif: holds NaN or infinity, first at row 1, column 2"),
         ("empty -o out", "holds no images"),
         (". -o a.png", "the output must be a folder"),
         (". -o out --report none/r.csv", "no folder"),

@@ -7,8 +7,7 @@ import scipy.io
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from palmjax.cli.tasks import columns
-from palmjax.cli.tasks.system import SignalOptions, read_system
+from palmjax.cli.commands import systems
 from palmjax.files import read_array, read_image, write_array
 from palmjax.ops.algebra.matrix import Sparse
 
@@ -68,8 +67,8 @@ def test_a_sparse_matrix_stays_sparse_and_nonneg_holds(palmjax, A, x):
     np.save("b.npy", A @ abs(x))
     assert palmjax("solve A.mtx b.npy -o x.csv --nonneg").status == 0
     assert_allclose(np.loadtxt("x.csv"), abs(x), atol=1e-2)
-    model = SignalOptions("l1", None, None, False, None, None, False)
-    assert isinstance(read_system(Path("A.mtx"), Path("b.npy"), model).A, Sparse)
+    model = systems.Signal("l1", None, None, False, None, None, False)
+    assert isinstance(systems.read_system(Path("A.mtx"), Path("b.npy"), model).A, Sparse)
 
 
 @pytest.mark.parametrize("basis", ["dct", "W.npy"])
@@ -90,16 +89,31 @@ def test_tv_on_an_image(palmjax, A, order, flag):
 
 
 def test_each_column_has_its_own_status(palmjax, A, x, monkeypatch):
-    monkeypatch.setattr(columns, "_MOST_COLUMNS", 2)
+    monkeypatch.setattr(systems, "_MOST_COLUMNS", 2)
     A[-1] = A[0]
     B = np.stack([A @ x, A @ x + np.eye(ROWS)[0], -3 * A @ x], axis=1)
     np.savez("p.npz", A=A, B=B)
     outcome = palmjax("solve p.npz:A p.npz:B -o x.npy --json")
     assert outcome.status == 3
     assert [column["converged"] for column in outcome.json["columns"]] == [True, False, True]
-    assert "not converged in 1 column of 3" in outcome.err
-    assert "--mu" in outcome.err
+    (note,) = [line for line in outcome.err.splitlines() if line.startswith("note: ")]
+    assert note.startswith("note: column 2: Not converged")
+    assert note.endswith("use --mu, or a large enough --delta")
     assert_allclose(np.load("x.npy")[:, ::2], np.outer(x, [1, -3]), atol=1e-2)
+
+
+def test_each_column_gets_its_own_mu_and_its_own_doubts(palmjax, rng):
+    A, x = rng.normal(size=(100, UNKNOWNS)) / 10, np.eye(UNKNOWNS)[3] * 20
+    noise = rng.normal(size=(100, 3))
+    np.savez("p.npz", A=A, B=np.outer(A @ x, [1, 1, 0]) + noise * [0.01, 0.1, 1])
+    outcome = palmjax("solve p.npz:A p.npz:B -o x.npy --mu auto --reweight 1 --json")
+    quiet, noisy, hopeless = outcome.json["columns"]
+    assert (outcome.status, noisy["mu"] > 3 * quiet["mu"]) == (0, True)
+    assert [quiet["noise"], noisy["noise"]] == pytest.approx([0.01, 0.1], rel=0.3)
+    assert (quiet["warning"], noisy["warning"]) == (None, None)
+    assert f"note: column 3: {hopeless['warning']}" in outcome.err
+    assert "predicts little" in hopeless["warning"]
+    assert_allclose(np.load("x.npy")[:, :2].T, [x, x], atol=0.3)
 
 
 def test_a_group_prior_solves_the_columns_jointly(palmjax, A, x):
@@ -124,7 +138,7 @@ def test_an_unconverged_result_is_written_with_advice_in_flags(palmjax):
         ("A.npy b.npy -o x.npy --mu -1", "--mu"),
         ("A.npy b.npy -o x.npy --delta nan", "--delta"),
         ("A.npy b.npy -o x.npy --bounds 0 1", "needs --prior tv"),
-        ("A.npy b.npy -o x.npy --shape 5x5", "24 columns, but --shape has 25"),
+        ("A.npy b.npy -o x.npy --shape 5x5", "24 columns, but x has 25"),
         ("A.npy b.npy -o x.npy --shape big", "not a shape"),
         ("A.npy b.npy -o x.npy --prior group", "several columns"),
         ("A.npy b.npy -o x.npy --basis curvelet", "--basis curvelet is unknown"),

@@ -1,3 +1,4 @@
+import re
 import shutil
 from pathlib import Path
 
@@ -21,7 +22,7 @@ def test_interrupted_and_resumed_equals_unbroken(palmjax, monkeypatch):
     Path("photos/broken.png").write_bytes(b"not a picture")
     whole = palmjax(f"train photos -o whole.safetensors {TINY} --json --plot history.png")
     assert whole.status == 0, whole.err
-    assert "skipped photos/broken.png" in whole.err
+    assert re.search("note: photos/broken.png: .*; it is skipped", whole.err)
     assert whole.json["images"] == 3
     assert whole.json["best_loss"] < whole.json["first_loss"]
     assert pj.files.read_image("history.png").std() > 0
@@ -58,15 +59,6 @@ def test_a_general_network_learns_from_images_and_from_measurement_files(palmjax
     )
     assert outcome.json["best_loss"] < outcome.json["first_loss"]
     assert "leave out --ratio" in palmjax("train measured -o other.safetensors --ratio 0.2").error
-
-
-def test_fine_tuning_a_model_for_one_ratio(palmjax):
-    pj.save("tv.safetensors", pj.Unrolled(2, prior=pj.TV()))
-    assert (
-        palmjax("train photos -o net.safetensors --start tv.safetensors --ratio 0.3 --steps 10").status == 0
-    )
-    net = pj.load("net.safetensors")
-    assert (net.layers, type(net.prior), net.scope.lowest, net.scope.highest) == (2, pj.TV, 0.3, 0.3)
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,6 @@ from numpy.testing import assert_allclose
 
 import palmjax as pj
 from experiments.photographs import photograph
-from palmjax.files.image_list import ImageList
-from palmjax.learning.training.images import train_on_images
 
 # The command, noting each file that it writes, and dying at a given step of training. That also gives the
 # victim another call stack, which must not matter.
@@ -91,7 +89,7 @@ def test_training_fails_when_a_process_is_killed_and_resumes(member, finish):
     leader, other = finish(*(member(f"{lines[rank]} --resume", rank) for rank in range(2)))
     assert (leader.returncode, other.returncode) == (0, 0), leader.stderr + other.stderr
     assert (written(leader), written(other)) == (["net.safetensors.checkpoint", "net.safetensors"], [])
-    alone, _ = train_on_images(first, ImageList(paths), steps=20, batch_size=2)
+    alone, _ = pj.train_on_images(first, paths, steps=20, batch_size=2)
     assert not np.allclose(alone.beta, first.beta, rtol=0.05)
     for name, schedule in pj.load("net.safetensors").schedules().items():
         assert_allclose(schedule, alone.schedules()[name], rtol=1e-4)

@@ -11,7 +11,6 @@ import numpy as np
 from jax.tree_util import Partial
 
 import palmjax as pj
-from palmjax.core.processes import check_agreement
 from tests.helpers import normal
 
 _rng = np.random.default_rng(0)
@@ -60,7 +59,7 @@ def gradients():
 
 def disagreement():
     try:
-        check_agreement({"ratio": 0.5, "seed": 100 * jax.process_index()})
+        pj.check_agreement({"ratio": 0.5, "seed": 100 * jax.process_index()})
     except ValueError as error:
         return str(error)
 

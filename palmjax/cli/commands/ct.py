@@ -1,13 +1,18 @@
 """``palmjax ct``: slices from a tomographic scan."""
 
+import functools
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
+import palmjax as pj
 from palmjax.cli.commands import options
 from palmjax.cli.runtime import cluster
+from palmjax.cli.runtime.jobs import Job, Request, Task, Work
+from palmjax.cli.runtime.models import model_files, read_model
 from palmjax.cli.runtime.running import running
+from palmjax.cli.runtime.terminal import Lines, Row, counted
 
 EXAMPLES = options.examples(
     "palmjax ct scan.h5 -o slices.tif",
@@ -89,27 +94,68 @@ def ct(
     detector width. Dead pixels are left out. Slices are shared among devices and processes. If the solver
     does not converge, they are still written, and the exit status is 3.
     """
-    options.check_model(model, mu=mu, tol=tol, max_iter=max_iter)
-    options.check_folder_options(source, figure, format)
+    tuning = options.tuning(model, mu=mu, tol=tol, max_iter=max_iter)
     with running(json, quiet, cluster.Cluster(coordinator, processes, rank, bind, launcher)) as terminal:
         import jax
 
-        from palmjax.cli.runtime.jobs import Job, exit_unless_converged, run_folder
-        from palmjax.cli.tasks.images import folder_suffix, inputs_in
-        from palmjax.cli.tasks.scans import Tomography, run_scan
-        from palmjax.files.folders import list_arrays
+        from palmjax.cli.runtime.folders import run_task
 
         # A cluster shares out the files of a folder, and the slices of one file.
-        devices = tuple(jax.local_devices() if source.is_dir() else jax.devices())
-        task = Tomography(
-            angles, units, white, dark, centre, slices, bin, mu, options.limits(tol, max_iter), devices, model
-        )
-        if source.is_dir():
-            listing, suffix = (
-                inputs_in(source, list_arrays, task.files, output),
-                folder_suffix(format or "tif"),
-            )
-            rows = run_folder(task, listing, output, suffix, force=force, report=report, terminal=terminal)
-        else:
-            rows = run_scan(task, Job(source, output), figure, report, terminal)
-        exit_unless_converged(rows)
+        devices = jax.local_devices() if source.is_dir() else jax.devices()
+        settings: Row = {
+            "centre": centre,
+            "bin": bin,
+            "model": read_model(model),
+            "devices": devices,
+            **tuning,
+        }
+
+        def prepare(job: Job) -> Work:
+            pj.files.check_result_output(job.output, job.inputs)
+            scan = pj.ct.read(job.source, angles=angles, units=units, white=white, dark=dark, slices=slices)
+            count, side = scan.data.shape[1], max(scan.data.shape[2] // bin, 1)
+            shape = (side, side) if count == 1 else (count, side, side)
+            pj.files.check_result_output(job.output, job.inputs, shape=shape, dtype="float32")
+            if not source.is_dir():
+                facts = [scan.data.shape, f"{scan.data.sum(dtype=float):.4g}"]
+                pj.check_agreement({"scan": facts, "--mu": mu, "--centre": centre})
+            return Work(scan, functools.partial(_save, job, scan, bin, model, centre is None))
+
+        def compute(scan: pj.ct.Scan, progress: Any) -> tuple[Any, pj.Report]:
+            return pj.ct.reconstruct(scan, report=True, progress=progress, **settings)
+
+        shared = [*filter(None, (angles, white, dark)), *model_files(model)]
+        task = Task("Reconstructing", prepare, compute, "arrays", ".tif", shared)
+        run_task(task, Request(source, output, force, report, format, figure=figure), terminal)
+
+
+def _save(
+    job: Job, scan: "pj.ct.Scan", bin: int, model: str | None, found_centre: bool, result: Any
+) -> tuple[Row, Lines]:
+    import numpy as np
+
+    from palmjax.cli.runtime import results
+
+    images, report = results.checked(job, result)
+    (count, side, _), views = images.shape, len(scan.angles)
+    # A slice's pixels are as wide as the binned detectors, and slices are a detector's height apart.
+    pixel = scan.pixel and scan.pixel._replace(height=scan.pixel.width, depth=scan.pixel.height)
+    like = pj.files.ImageInfo(pixel=pixel).binned(bin)
+    pj.files.write_result(job.output, images[0] if count == 1 else images, like=like, stretch=True)
+    row, lines = results.describe(images, report, model)
+    if job.figure is not None:
+        rows = np.linspace(0, views - 1, scan.data.shape[2]).round().astype(int)  # to draw it square
+        sinogram = pj.files.Panel(scan.line_integrals()[rows, count // 2], "Sinogram", counted(views, "view"))
+        results.draw(job.figure, sinogram, images if count > 1 else images[0], row)
+    centre, left_out = float(report.calibration["centre"]), int(report.calibration["left_out"])
+    lines[:0] = [
+        ("scan", f"{counted(count, 'slice')} of {side} × {side}, from {counted(views, 'view')}"),
+        ("axis", f"at detector {centre:.2f}" + ", found from the data" * found_centre),
+    ]
+    return {
+        "slices": count,
+        "side": side,
+        "views": views,
+        "centre": centre,
+        "left_out": left_out,
+    } | row, lines

@@ -1,34 +1,40 @@
 """``palmjax deblur``: a sharp picture from a blurred one and its point spread function."""
 
+import functools
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+import palmjax as pj
 from palmjax.cli.commands import options
 from palmjax.cli.runtime import cluster
 from palmjax.cli.runtime.failures import UsageError
+from palmjax.cli.runtime.jobs import Job, Kind, Request, Task, Work
+from palmjax.cli.runtime.models import model_files, read_model
 from palmjax.cli.runtime.running import running
+from palmjax.cli.runtime.terminal import Lines, Row, describe_shape
 
 EXAMPLES = options.examples(
     "palmjax deblur photo.png --psf kernel.tif -o sharp.png --figure side.png",
     "palmjax deblur cells.tif --psf bead.tif -o sharp.tif --noise poisson --photons 30000",
+    "palmjax deblur stack.tif --psf psf3d.tif -o sharp.tif",
     "palmjax deblur frames/ --psf kernel.csv -o sharp/ --report deblur.csv",
 )
 
 
 def deblur(
     source: Annotated[
-        Path, typer.Argument(metavar="PICTURE", help="A picture; or a folder or a TIFF stack of them.")
+        Path,
+        typer.Argument(
+            metavar="PICTURE", help="A picture, or a volume for a 3-D --psf; or a folder or a stack of them."
+        ),
     ],
     psf: Annotated[
         Path,
         typer.Option(metavar="FILE", help="How a point in the middle is blurred, as a picture or an array."),
     ],
-    output: Annotated[
-        Path,
-        typer.Option("--output", "-o", metavar="PATH", help="The picture or array to write, or a folder."),
-    ],
+    output: options.Output,
     noise: options.Noise = None,
     photons: Annotated[
         float | None,
@@ -68,23 +74,62 @@ def deblur(
     """
     if photons is not None and noise != "poisson":
         raise UsageError("--photons needs --noise poisson")
-    options.check_model(model, mu=mu, tol=tol, max_iter=max_iter)
-    options.check_folder_options(source, figure, format)
+    tuning = options.tuning(model, mu=mu, tol=tol, max_iter=max_iter)
     peers = cluster.Cluster(coordinator, processes, rank, bind, launcher)
     peers.check_shares(source)
     with running(json, quiet, peers) as terminal:
-        from palmjax.cli.runtime.jobs import exit_unless_converged
-        from palmjax.cli.tasks.image_runs import Outputs, run_images
-        from palmjax.cli.tasks.images import Reconstruction
-        from palmjax.cli.tasks.instruments import Blur
-        from palmjax.files.folders import list_images
+        from palmjax.cli.runtime.folders import run_task
 
-        task = Reconstruction(
-            Blur(psf, noise, photons, bin),
-            mu,
-            options.limits(tol, max_iter),
-            model_name=model,
-            title="Deblurring",
+        kernel = pj.files.read_finite_image(psf, volume=True)[0]
+        axes = 3 if kernel.shape[2:] not in ((), (3,)) else 2
+        settings: Row = {
+            "fit": options.fit(noise),
+            "photons": photons,
+            "bin": bin,
+            "model": read_model(model),
+        }
+
+        def compute(picture: Any, progress: Any) -> tuple[Any, pj.Report]:
+            return pj.deblur(picture, kernel, report=True, progress=progress, **settings, **tuning)
+
+        prepare = functools.partial(_prepare, kernel.shape[:axes], bin, model)
+        kind: Kind = "images" if axes == 2 else "arrays"
+        task = Task("Deblurring", prepare, compute, kind, _suffix, [psf, *model_files(model)])
+        run_task(task, Request(source, output, force, report, format, reference, figure), terminal)
+
+
+def _suffix(source: Path) -> str:
+    """One that holds the input's depth."""
+    holds_floats = pj.files.format_of(source).module != "picture" or ".tif" in source.suffix.lower()
+    return ".tif" if holds_floats else ".png"
+
+
+def _prepare(taps: tuple[int, ...], bin: int | None, model: str | None, job: Job) -> Work:
+    import numpy as np
+
+    from palmjax.cli.runtime import memory, results
+
+    picture, info = pj.files.read_finite_image(job.source, volume=(axes := len(taps)) == 3)
+    shape = (*(max(size // (bin or 1), 1) for size in picture.shape[:axes]), *picture.shape[axes:])
+    pj.files.check_result_output(job.output, job.inputs, shape=shape, dtype=np.float32)
+    # With a kernel about as large as itself, a picture may be binned unasked, so its size is not yet known.
+    if bin is not None or axes == 3 or 4 * np.prod(taps) < np.prod(shape[:2]):
+        memory.check_memory(job.source, int(np.prod(shape)))
+        if job.reference is not None:
+            pj.files.read_reference(job.reference, shape)
+
+    def save(result: Any) -> tuple[Row, Lines]:
+        image, report = results.checked(job, result)
+        factor, (black, white) = int(report.calibration.get("bin", 1)), np.percentile(image, [2, 98])
+        # A photograph keeps its own black and white, beyond which only a few highlights overshoot.
+        bounds = (0, 1) if black > -0.1 and 0.25 < white < 1.1 else None
+        pj.files.write_result(job.output, image, like=info.binned(factor, axes), bounds=bounds, stretch=True)
+        reference = (
+            None if job.reference is None else pj.files.read_reference(job.reference, image.shape, info)
         )
-        wanted = Outputs(output, reference, figure, format, force, report)
-        exit_unless_converged(run_images(task, source, list_images, wanted, terminal))
+        row, lines = results.describe(image, report, model, reference)
+        if job.figure is not None:
+            results.draw(job.figure, pj.files.Panel(picture, "Blurred"), image, row, reference)
+        return {"bin": factor} | row, [("image", describe_shape(image.shape)), *lines]
+
+    return Work(picture, save)

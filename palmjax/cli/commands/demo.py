@@ -6,9 +6,10 @@ from typing import Annotated
 
 import typer
 
+import palmjax as pj
 from palmjax.cli.commands import options
 from palmjax.cli.runtime.running import running
-from palmjax.cli.runtime.terminal import columns
+from palmjax.cli.runtime.terminal import columns, describe_shape
 
 EXAMPLES = options.examples("palmjax demo", "palmjax demo -o demo.pdf")
 
@@ -26,30 +27,23 @@ def demo(
     with running(json, quiet) as terminal:
         from skimage import data, transform
 
-        import palmjax as pj
-        from palmjax.cli.tasks.figures import (
-            Panel,
-            back_projection,
-            check_figure_output,
-            score_caption,
-            write_panels,
-        )
-        from palmjax.cli.tasks.pictures import describe_shape, scores
+        from palmjax.cli.runtime.results import back_projection
+        from palmjax.cli.runtime.scores import score_caption, scores
 
-        check_figure_output(output, [])
+        pj.files.check_output(output, "figure")
         with terminal.progress("Measuring a photograph"):
             original = transform.resize(data.astronaut(), _SHAPE, anti_aliasing=True).astype("float32")
             m = pj.sense(original, _RATIO)
-        panels = [Panel(original, "Original", describe_shape(m.shape)), back_projection(m)]
+        panels = [pj.files.Panel(original, "Original", describe_shape(m.shape)), back_projection(m)]
         results = []
         for method, model in (("total variation", None), ("trained network", "natural")):
-            with terminal.progress(f"Reconstructing by {method}"):
+            with terminal.progress(f"Reconstructing by {method}") as progress:
                 start = time.perf_counter()
-                image = pj.reconstruct(m, model=model).block_until_ready()
+                image = pj.reconstruct(m, model=model, progress=progress).block_until_ready()
                 seconds = round(time.perf_counter() - start, 3)
             results.append({"method": method, **scores(image, original), "seconds": seconds})
-            panels.append(Panel(image, method.capitalize(), score_caption(results[-1])))
-        write_panels(output, panels)
+            panels.append(pj.files.Panel(image, method.capitalize(), score_caption(results[-1])))
+        pj.files.write_panels(output, panels, (0, 1))
 
         line = "PSNR {psnr:.2f} dB   SSIM {ssim:.4f}   {seconds:.1f} s"
         lines = [

@@ -3,17 +3,16 @@
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+import palmjax as pj
 from palmjax.cli.commands import options
 from palmjax.cli.runtime.failures import ExitCode, cause_for
+from palmjax.cli.runtime.models import model_files, read_model
 from palmjax.cli.runtime.running import running
-from palmjax.cli.runtime.terminal import columns, counted
-
-if TYPE_CHECKING:
-    from palmjax.cli.runtime.jobs import Row
+from palmjax.cli.runtime.terminal import Row, Terminal, columns, counted
 
 EXAMPLES = options.examples(
     "palmjax evaluate photos/",
@@ -38,21 +37,20 @@ def evaluate(
     Each image is measured, recovered both ways, and compared with itself.
     """
     with running(json, quiet) as terminal:
-        from palmjax.cli.tasks.inputs import find_images, read_model
-        from palmjax.files.reports import check_report_output, write_report
+        from palmjax.cli.runtime.folders import find_inputs
 
-        paths, net = find_images([folder], terminal), read_model(model)
-        if net.scope is not None:
+        paths, net = find_inputs(folder, "images", terminal), read_model(model)
+        if net is not None and net.scope is not None:
             net.scope.check(ratio, scheme)
         if report is not None:
-            check_report_output(report, paths)
-        rows = []
-        with terminal.progress(f"Scoring {counted(len(paths), 'image')}", len(paths)) as advance:
+            pj.files.check_output(report, "report", [*paths, *model_files(model)])
+        rows: list[Row] = []
+        with terminal.progress(f"Scoring {counted(len(paths), 'image')}") as progress:
             for path in paths:
-                rows.append({"input": path} | _score(path, net, ratio, scheme, seed))
-                advance(detail=path.name)
+                progress(len(rows) / len(paths), path.name)
+                rows.append({"input": path} | _score(path, net, ratio, scheme, seed, terminal))
         if report is not None:
-            write_report(report, rows)
+            pj.files.write_report(report, rows)
 
         scored = [row for row in rows if "error" not in row]
         if scored:
@@ -68,18 +66,17 @@ def evaluate(
             raise typer.Exit(ExitCode.FAILED)
 
 
-def _score(path: Path, net: Any, ratio: float, scheme: str, seed: int) -> "Row":
+def _score(path: Path, net: Any, ratio: float, scheme: str, seed: int, terminal: Terminal) -> Row:
     """The scores of one image, or why there are none."""
-    import palmjax as pj
-    from palmjax.cli.tasks.pictures import read_finite_image, scores
+    from palmjax.cli.runtime.scores import scores
 
     try:
-        image = read_finite_image(path)
+        image = pj.files.read_finite_image(path)[0]
         m = pj.sense(image, ratio, scheme=scheme, seed=seed)
-        results = {
-            "model": scores(pj.reconstruct(m, model=net), image),
-            "tv": scores(pj.reconstruct(m), image),
-        }
+        smoothest, report = pj.reconstruct(m, report=True, progress=False)
+        terminal.doubts(report, path)
+        learned = pj.reconstruct(m, model=net, progress=False)
+        results = {"model": scores(learned, image), "tv": scores(smoothest, image)}
     except Exception as error:
         return {"error": cause_for(path, error)}
     return {
@@ -87,7 +84,7 @@ def _score(path: Path, net: Any, ratio: float, scheme: str, seed: int) -> "Row":
     }
 
 
-def _summarise(rows: Sequence["Row"]) -> dict[str, "Row"]:
+def _summarise(rows: Sequence[Row]) -> dict[str, Row]:
     """An image too small for SSIM counts only for PSNR."""
     found = {key: [row[key] for row in rows if row[key] is not None] for key in _COLUMNS}
     return {
@@ -96,5 +93,5 @@ def _summarise(rows: Sequence["Row"]) -> dict[str, "Row"]:
     }
 
 
-def _cells(row: "Row") -> list[str]:
+def _cells(row: Row) -> list[str]:
     return ["-" if row[key] is None else f"{row[key]:.{2 if 'psnr' in key else 4}f}" for key in _COLUMNS]

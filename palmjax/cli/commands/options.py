@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
+import palmjax as pj
 from palmjax.cli.runtime.failures import UsageError
 
 Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
@@ -58,6 +59,9 @@ Scheme = Annotated[
 ]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="Fixes every random choice.")]
 
+Output = Annotated[
+    Path, typer.Option("--output", "-o", metavar="PATH", help="The picture or array to write, or a folder.")
+]
 Model = Annotated[
     str | None, typer.Option(metavar="natural|FILE", help="Use a trained network, not total variation.")
 ]
@@ -96,20 +100,17 @@ Noise = Annotated[
 ]
 
 
-def limits(tol: float | None, max_iter: int | None) -> dict[str, float]:
-    """Those that were given, as arguments of `palmjax.reconstruct`."""
-    return {name: value for name, value in (("tol", tol), ("max_iter", max_iter)) if value is not None}
-
-
-def check_folder_options(source: Path, figure: Path | None, format: str | None) -> None:
-    if source.is_dir() and figure is not None:
-        raise UsageError("--figure needs one measurement file or picture, not a folder")
-    if source.is_file() and format is not None:
-        raise UsageError("--format is for a folder; for one file, the suffix of -o chooses the format")
-
-
-def check_model(model: str | None, **tuning: object) -> None:
-    """Refuse the options of total variation that were given beside a model."""
-    if model is not None and any(tuning.values()):
-        *first, last = (f"--{name.replace('_', '-')}" for name in tuning)
+def tuning(model: str | None, **given: Any) -> dict[str, Any]:
+    """Those options of total variation that were given, as keywords. None goes with a model."""
+    chosen = {name: value for name, value in given.items() if value}
+    if model is not None and chosen:
+        *first, last = (f"--{name.replace('_', '-')}" for name in given)
         raise UsageError(f"{', '.join(first)} and {last} tune total variation; they do not go with --model")
+    return chosen
+
+
+def fit(noise: str | None, offset: bool = False) -> "pj.fits.Fit":
+    """What ``--noise`` names."""
+    if noise == "poisson":
+        return pj.fits.Poisson()
+    return pj.fits.Absolute() if noise == "outliers" else pj.fits.Squares(offset=offset)

@@ -1,14 +1,20 @@
 """``palmjax reconstruct``: images from measurement files, or from a single-pixel camera's counts."""
 
+import functools
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+import palmjax as pj
 from palmjax.cli.commands import options
 from palmjax.cli.runtime import cluster
 from palmjax.cli.runtime.failures import UsageError
+from palmjax.cli.runtime.jobs import Job, Request, Task, Work
+from palmjax.cli.runtime.models import model_files, read_model
 from palmjax.cli.runtime.running import running
+from palmjax.cli.runtime.terminal import Lines, Row, describe_shape
 
 EXAMPLES = options.examples(
     "palmjax reconstruct photo.npz -o out.png",
@@ -27,10 +33,7 @@ def reconstruct(
             help="A file from palmjax sense, or the counts for --patterns; or a folder of them.",
         ),
     ],
-    output: Annotated[
-        Path,
-        typer.Option("--output", "-o", metavar="PATH", help="The picture or array to write, or a folder."),
-    ],
+    output: options.Output,
     patterns: Annotated[
         Path | None,
         typer.Option(
@@ -71,27 +74,90 @@ def reconstruct(
     """Recover images from their measurements.
 
     Arrays and .tif keep the values as they are. Other pictures have 8 bits; a note says if the image had to
-    be scaled to fit.
+    be scaled to fit. A volume gives a .tif its pages, and other pictures its slices side by side.
     """
-    options.check_model(model, mu=mu, impulses=impulses, tol=tol, max_iter=max_iter)
+    tuning = options.tuning(model, mu=mu, impulses=impulses, tol=tol, max_iter=max_iter)
     if patterns is None and (shape or column_major or noise or offset):
         raise UsageError("--shape, --column-major, --noise and --offset describe counts, and need --patterns")
     if offset and noise not in (None, "gaussian"):
         raise UsageError("--offset goes with Gaussian noise only")
-    options.check_folder_options(source, figure, format)
     peers = cluster.Cluster(coordinator, processes, rank, bind, launcher)
     peers.check_shares(source)
     with running(json, quiet, peers) as terminal:
-        from palmjax.cli.runtime.jobs import exit_unless_converged
-        from palmjax.cli.tasks.image_runs import Outputs, run_images
-        from palmjax.cli.tasks.images import Reconstruction
-        from palmjax.cli.tasks.instruments import MeasurementFiles, Patterns
-        from palmjax.files.folders import list_arrays, list_measurements
+        from palmjax.cli.runtime.folders import run_task
 
-        instrument = (
-            MeasurementFiles() if patterns is None else Patterns(patterns, shape, column_major, noise, offset)
-        )
-        task = Reconstruction(instrument, mu, options.limits(tol, max_iter), impulses, model)
-        wanted = Outputs(output, reference, figure, format, force, report)
-        list_folder = list_measurements if patterns is None else list_arrays
-        exit_unless_converged(run_images(task, source, list_folder, wanted, terminal))
+        net, shared = read_model(model), model_files(model)
+
+        def compute(m: pj.Measurements, progress: Any = False) -> tuple[Any, pj.Report]:
+            if net is not None and m.scheme is not None:
+                return pj.reconstruct(m, model=net, progress=progress), _unvalidated(net)
+            return pj.reconstruct(m, model=net, report=True, progress=progress, **tuning)
+
+        if patterns is None:
+            prepare = functools.partial(_prepare, pj.files.read_measurements, model, impulses, False)
+            task = Task("Reconstructing", prepare, compute, "measurements", ".png", shared)
+        else:
+            read = _counts_reader(patterns, shape, column_major, options.fit(noise, offset))
+            prepare = functools.partial(_prepare, read, model, impulses, True)
+            task = Task("Reconstructing", prepare, compute, "arrays", ".png", [patterns, *shared])
+        run_task(task, Request(source, output, force, report, format, reference, figure), terminal)
+
+
+def _unvalidated(net: "pj.Unrolled") -> "pj.Report":
+    """For a network on a scheme of `sense`, which its scope covers.
+
+    A full report would also solve by total variation, which takes many times as long as the network.
+    """
+    import jax.numpy as jnp
+
+    zero, layers = jnp.zeros(()), jnp.int32(net.layers)
+    return pj.Report(status=jnp.int32(pj.Status.CONVERGED), iterations=layers, gap=zero, violation=zero)
+
+
+def _counts_reader(
+    patterns: Path, shape: tuple[int, int] | None, column_major: bool, fit: "pj.fits.Fit"
+) -> "Callable[[Path], pj.Measurements]":
+    """For a single-pixel camera, whose patterns are read once for a whole folder."""
+
+    @functools.cache
+    def camera(count: int) -> pj.ops.Operator:
+        matrix, grid = pj.files.read_patterns(patterns, count, shape=shape, column_major=column_major)
+        if isinstance(fit, pj.fits.Poisson) and matrix.min() < 0:
+            cause = "has negative entries, so its counts are differences and not Poisson; leave out --noise"
+            raise pj.files.FileError(patterns, cause)
+        return pj.ops.as_operator(matrix) @ pj.ops.Reshape(grid, matrix.shape[1])
+
+    def read(path: Path) -> pj.Measurements:
+        counts = pj.files.read_counts(path)
+        A = camera(len(counts)) if counts.ndim == 1 else pj.ops.Columns(camera(len(counts)), 3)
+        return pj.Measurements(A, counts, bounds=(0, None), fit=fit)  # Light is never negative.
+
+    return read
+
+
+def _prepare(
+    read: "Callable[[Path], pj.Measurements]", model: str | None, impulses: bool, is_counts: bool, job: Job
+) -> Work:
+    import jax
+
+    from palmjax.cli.runtime import memory, results
+
+    m = read(job.source)
+    memory.check_memory(job.source, samples := m.operator.shape[1])
+    dtype = jax.eval_shape(m.operator.adjoint, m.b).dtype
+    pj.files.check_result_output(job.output, job.inputs, shape=m.shape, dtype=dtype)
+    if job.figure is not None and len(m.shape) not in (2, 3):
+        raise UsageError(f"--figure draws pictures and volumes, not a result of shape {m.shape}")
+    reference = None if job.reference is None else pj.files.read_reference(job.reference, m.shape)
+
+    def save(result: Any) -> tuple[Row, Lines]:
+        image, report = results.checked(job, result)
+        pj.files.write_result(job.output, image, bounds=None if is_counts else m.bounds, stretch=is_counts)
+        row, lines = results.describe(image, report, model, reference, impulses)
+        if job.figure is not None:
+            results.draw(job.figure, results.back_projection(m), image, row, reference)
+        size = f"{describe_shape(m.shape)}, measured at {100 * m.ratio:.3g} %"
+        return {"ratio": m.ratio} | row, [("image", size), *lines]
+
+    # A batch of counts would hold a copy of the patterns for each.
+    return Work(m, save, None if is_counts else samples)

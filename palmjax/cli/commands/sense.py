@@ -1,18 +1,16 @@
 """``palmjax sense``: from images to measurement files."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+import palmjax as pj
 from palmjax.cli.commands import options
+from palmjax.cli.runtime.jobs import Job, Request, Task, Work
 from palmjax.cli.runtime.running import running
-from palmjax.cli.runtime.terminal import columns
-
-if TYPE_CHECKING:
-    from palmjax.cli.runtime.jobs import Job, Loaded, Row
+from palmjax.cli.runtime.terminal import Lines, Row, describe_shape
 
 EXAMPLES = options.examples(
     "palmjax sense photo.png -o photo.npz --ratio 0.25",
@@ -38,60 +36,32 @@ def sense(
     quiet: options.Quiet = False,
 ) -> None:
     """Take compressive measurements of an image or a folder."""
+
+    def prepare(job: Job) -> Work:
+        pj.files.check_output(job.output, "measurement file", job.inputs)
+        image = pj.files.read_finite_image(job.source)[0]
+        if grey and image.ndim == 3:
+            from skimage.color import rgb2gray
+
+            image = rgb2gray(image)
+        return Work(image, partial(_save, job.output, seed), image.size)
+
+    def compute(image: Any, progress: object = False) -> "pj.Measurements":
+        return pj.sense(image, ratio, seed=seed, scheme=scheme)
+
     with running(json, quiet) as terminal:
-        from palmjax.cli.runtime.jobs import Job, run_file, run_folder
-        from palmjax.cli.tasks.pictures import describe_shape
-        from palmjax.files.folders import holds_several, list_images
+        from palmjax.cli.runtime.folders import run_task
 
-        task = _Sensing(ratio, scheme, seed, grey)
-        if holds_several(source):
-            run_folder(
-                task, list_images(source), output, ".npz", force=force, report=report, terminal=terminal
-            )
-            return
-        row, loaded, _ = run_file(task, Job(source, output), report, terminal)
-        lines = [
-            ("image", describe_shape(loaded.data.shape)),
-            ("measurements", f"{row['measurements']:,} ({100 * row['ratio']:.3g} %), {scheme}"),
-            ("wrote", output),
-        ]
-        terminal.result(row, columns(lines))
+        task = Task("Measuring", prepare, compute, "images", ".npz")
+        run_task(task, Request(source, output, force, report), terminal)
 
 
-@dataclass(frozen=True)
-class _Sensing:
-    ratio: float
-    scheme: str
-    seed: int
-    grey: bool
-    title: str = "Measuring"
-    is_batched: bool = True
-
-    def inputs(self, job: "Job") -> list[Path]:
-        return [job.source]
-
-    def load(self, job: "Job") -> "Loaded":
-        from palmjax.cli.runtime.jobs import Loaded
-        from palmjax.cli.tasks.pictures import read_finite_image, to_grey
-        from palmjax.files.measurements import check_measurements_output
-
-        check_measurements_output(job.output, self.inputs(job))
-        image = read_finite_image(job.source)
-        image = to_grey(image) if self.grey else image
-        return Loaded(job, image, image.size)
-
-    def compute(self, data: Any) -> Any:
-        import palmjax as pj
-
-        return pj.sense(data, self.ratio, seed=self.seed, scheme=self.scheme)
-
-    def save(self, loaded: "Loaded", result: Any) -> "Row":
-        from palmjax.files.measurements import write_measurements
-
-        write_measurements(loaded.job.output, result)
-        height, width, channels = (*result.shape, 1)[:3]
-        size = {"height": height, "width": width, "channels": channels, "measurements": result.b.size}
-        return size | {"ratio": result.ratio, "scheme": self.scheme, "seed": self.seed}
-
-    def summarise(self, rows: Sequence["Row"]) -> "Row":
-        return {}
+def _save(output: Path, seed: int, m: "pj.Measurements") -> tuple[Row, Lines]:
+    pj.files.write_measurements(output, m)
+    height, width, channels = (*m.shape, 1)[:3]
+    size = {"height": height, "width": width, "channels": channels, "measurements": m.b.size}
+    lines: Lines = [
+        ("image", describe_shape(m.shape)),
+        ("measurements", f"{m.b.size:,} ({100 * m.ratio:.3g} %), {m.scheme}"),
+    ]
+    return size | {"ratio": m.ratio, "scheme": m.scheme, "seed": seed}, lines

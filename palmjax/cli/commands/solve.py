@@ -2,34 +2,25 @@
 
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
+import palmjax as pj
 from palmjax.cli.commands import options
-from palmjax.cli.runtime.failures import ExitCode, UsageError
+from palmjax.cli.runtime.failures import UsageError
 from palmjax.cli.runtime.running import running
-from palmjax.cli.runtime.terminal import Terminal, columns, counted
-
-if TYPE_CHECKING:
-    from palmjax.cli.runtime.jobs import Row
+from palmjax.cli.runtime.terminal import Lines, Row, Terminal, columns, counted
 
 EXAMPLES = options.examples(
     "palmjax solve A.npy b.npy -o x.npy",
     "palmjax solve problem.mat:A problem.mat:b -o x.mat --mu 0.01 --debias",
+    "palmjax solve A.npy b.npy -o x.npy --mu auto",
     "palmjax solve A.mtx b.csv -o x.csv --delta 0.1 --nonneg --figure x.png",
     "palmjax solve A.mat b.mat -o x.tif --prior tv --shape 64x64 --column-major --bounds 0 1",
 )
 
 _MOST_ROWS = 20
-_ADVICE = {
-    "iteration_limit": "it reached the iteration limit; raise --max-iter, or loosen --tol",
-    "non_finite": "it met NaN or infinity; check the scale of A, b and the options",
-    "infeasible": "no x meets the constraints; for noisy data use --mu, or a large enough --delta",
-    "stalled": "it stalled at the precision of float64; loosen --tol",
-    "undetermined": "A barely sees a direction that the prior leaves free; give it a weight or bounds",
-    "wrong_adjoint": "the operator fails the dot test",
-}
 
 
 def _shape(text: str) -> tuple[int, ...]:
@@ -37,6 +28,10 @@ def _shape(text: str) -> tuple[int, ...]:
     if not all(size.strip().isdecimal() and int(size) > 0 for size in sizes):
         raise typer.BadParameter(f"{text} is not a shape such as 64x48")
     return tuple(map(int, sizes))
+
+
+def _weight(text: str) -> float | str:
+    return text if text == "auto" else options.non_negative(text)
 
 
 def _number(metavar: str, help: str) -> Any:
@@ -51,7 +46,14 @@ def solve(
         Path, typer.Argument(metavar="B", help="A vector, or one right-hand side in each column.")
     ],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="Where to write x.")],
-    mu: Annotated[float | None, _number("M", "Minimise P(x) + ‖Ax − b‖² / (2M).")] = None,
+    mu: Annotated[
+        Any,
+        typer.Option(
+            parser=_weight,
+            metavar="M|auto",
+            help="Minimise P(x) + ‖Ax − b‖² / (2M); auto takes the M that best predicts held-out rows.",
+        ),
+    ] = None,
     delta: Annotated[float | None, _number("D", "Minimise P(x) subject to ‖Ax − b‖₂ ≤ D.")] = None,
     nu: Annotated[float | None, _number("N", "Minimise P(x) + ‖Ax − b‖₁ / N, for outliers in b.")] = None,
     prior: Annotated[
@@ -119,52 +121,51 @@ def solve(
     with running(json, quiet) as terminal:
         import jax
 
-        from palmjax.cli.tasks.columns import Method, solve_columns
-        from palmjax.cli.tasks.figures import check_figure_output, write_solution
-        from palmjax.cli.tasks.system import SignalOptions, check_solution_output, read_system, write_x
-        from palmjax.files.arrays import check_array_output
+        from palmjax.cli.commands.systems import Signal, Solving, read_system, solve_columns
 
-        model = SignalOptions(prior, weights, basis, nonneg, bounds, shape, column_major)
-        inputs = [matrix, data, *model.files]
-        check_array_output(output, inputs)
+        signal = Signal(prior, weights, basis, nonneg, bounds, shape, column_major)
+        inputs = [matrix, data, *signal.files]
+        pj.files.check_result_output(output, inputs)
         if figure is not None:
-            check_figure_output(figure, inputs, [output])
+            pj.files.check_output(figure, "figure", inputs, [output])
         with jax.enable_x64(True):
-            system = read_system(matrix, data, model)
-            check_solution_output(output, inputs, system)
-            method = Method(fits, tol, max_iter, reweight, debias, history=figure is not None)
-            start = time.perf_counter()
-            xs, rows, histories = solve_columns(system, method, terminal)
+            system = read_system(matrix, data, signal)
+            system.check_output(output, inputs)
+            count, start = system.b.shape[1], time.perf_counter()
+            how = Solving(fits, tol, max_iter, reweight, debias, history=figure is not None)
+            with terminal.progress("Solving" + f" {count:,} columns" * (count > 1)) as progress:
+                x, rows, histories = solve_columns(system, how, progress)
             seconds = round(time.perf_counter() - start, 3)
-        x = system.arrange(xs)
-        write_x(output, x)
+        pj.files.write_result(output, x)
         if figure is not None:
-            many = system.count > 1
-            title = f"Solution for column 1 of {system.count}" if many else "Solution"
-            write_solution(figure, x[..., 0] if many else x, title, histories, tol)
-        _report(rows, seconds, output, terminal)
+            title = "Solution" + f" for column 1 of {count}" * (count > 1)
+            pj.files.write_solution_figure(figure, x[..., 0] if count > 1 else x, title, histories, tol)
+        _print_result(rows, seconds, output, terminal)
 
 
-def _report(rows: "list[Row]", seconds: float, output: Path, terminal: Terminal) -> None:
-    failed = [row for row in rows if not row["converged"]]
-    ending = [("time", f"{seconds:.2f} s"), ("wrote", output)]
+def _print_result(rows: list[Row], seconds: float, output: Path, terminal: Terminal) -> None:
+    ending: Lines = [("time", f"{seconds:.2f} s"), ("wrote", output)]
     fields = {"output": output, "seconds": seconds}
     if len(rows) == 1:
         terminal.result(rows[0] | fields, columns([*_cells(rows[0]).items(), *ending]))
-    else:
-        count = ("converged", f"{len(rows) - len(failed):,} of {len(rows):,}")
-        status = (failed or rows)[0]["status"]
-        fields = {"status": status, "converged": not failed, **fields, "columns": rows}
-        terminal.result(fields, [*_table(rows), "", *columns([count, *ending])])
-    if failed:
-        where = f" in {counted(len(failed), 'column')} of {len(rows):,}" if len(rows) > 1 else ""
-        advice = "; or ".join(dict.fromkeys(_ADVICE[row["status"]] for row in failed))
-        terminal.error(f"not converged{where}: {advice}. The best point found is in {output}")
-        raise typer.Exit(ExitCode.NOT_CONVERGED)
+        terminal.verdict(rows[0])
+        return
+    # If there are too many to show, those that failed come first, and then those in doubt.
+    worst_first = sorted(range(len(rows)), key=lambda at: (rows[at]["converged"], not rows[at]["warning"]))
+    shown, hidden = sorted(worst_first[:_MOST_ROWS]), worst_first[_MOST_ROWS:]
+    table = columns([("column", *_cells(rows[0])), *((at + 1, *_cells(rows[at]).values()) for at in shown)])
+    table += [f"and {len(hidden):,} more, which --json lists"] * bool(hidden)
+    ending.insert(0, ("converged", f"{sum(row['converged'] for row in rows):,} of {len(rows):,}"))
+    verdict = {name: rows[worst_first[0]][name] for name in ("status", "converged")}
+    terminal.result(verdict | fields | {"columns": rows}, [*table, "", *columns(ending)])
+    for at in shown:
+        terminal.verdict(rows[at], f"column {at + 1}")
+    if more := sum(bool(rows[at]["warning"]) for at in hidden):
+        terminal.note(f"--json has the warnings of {counted(more, 'more column')}")
 
 
-def _cells(row: "Row") -> dict[str, str]:
-    return {
+def _cells(row: Row) -> dict[str, str]:
+    cells = {
         "status": row["status"].replace("_", " "),
         "iterations": f"{row['iterations']:,}",
         "gap": f"{row['gap']:.1e}",
@@ -173,10 +174,10 @@ def _cells(row: "Row") -> dict[str, str]:
         "objective": f"{row['objective']:.6g}",
         "non-zeros": f"{row['nonzeros']:,} of {row['size']:,}",
     }
-
-
-def _table(rows: "list[Row]") -> list[str]:
-    """If there are too many to show, those that failed come first."""
-    shown = sorted(sorted(range(len(rows)), key=lambda index: rows[index]["converged"])[:_MOST_ROWS])
-    lines = columns([("column", *_cells(rows[0])), *((i + 1, *_cells(rows[i]).values()) for i in shown)])
-    return lines + [f"and {len(rows) - len(shown):,} more, which --json lists"] * (len(rows) > len(shown))
+    if row["holdout"] is not None:
+        cells |= {
+            "mu": f"{row['mu']:.3g}",
+            "held out": f"{row['holdout']:.3f}",
+            "noise": f"{row['noise']:.3g}",
+        }
+    return cells

@@ -1,19 +1,18 @@
 """``palmjax train``: from folders of images to a model file."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
+import palmjax as pj
 from palmjax.cli.commands import options
 from palmjax.cli.runtime import cluster
 from palmjax.cli.runtime.failures import UsageError
+from palmjax.cli.runtime.models import model_files, read_model
 from palmjax.cli.runtime.running import running
-from palmjax.cli.runtime.terminal import columns, counted
-from palmjax.files.errors import FileError
-
-if TYPE_CHECKING:
-    from palmjax.learning.network.network import Unrolled
+from palmjax.cli.runtime.terminal import Terminal, columns, counted
+from palmjax.files import FileError
 
 EXAMPLES = options.examples(
     "palmjax train photos/ -o net.safetensors --plot history.png",
@@ -62,7 +61,7 @@ def train(
         typer.Option(
             parser=options.positive,
             metavar="F",
-            help="A factor on the learning rates.  [default: 1, or 0.2 with --start]",
+            help="A factor on the learning rates.  [default: 1, or 0.2 for a trained --start]",
         ),
     ] = None,
     seed: options.Seed = 0,
@@ -91,94 +90,76 @@ def train(
     with running(json, quiet, cluster.Cluster(coordinator, processes, rank, bind, launcher)) as terminal:
         import jax
 
-        import palmjax as pj
-        from palmjax.cli.tasks.figures import save_figure
-        from palmjax.cli.tasks.lessons import find_lesson
-        from palmjax.core.processes import check_agreement, is_leader
-        from palmjax.learning.training.optimizer import FINE_TUNING, default_optimizer
+        from palmjax.cli.runtime.folders import find_inputs
 
-        lesson = find_lesson(folders, ratio, batch_size, terminal)
-        paths = lesson.paths
-        if is_leader():
-            _check_outputs(output, plot, [*paths, *([Path(start)] if start else [])])
-        checkpoint = pj.Checkpoint(output.with_name(f"{output.name}.checkpoint"))
-        if is_leader():
-            _check_resume(checkpoint.path, resume)
-        net = _first_network(start, prior, layers or 10, width or 32, seed)
-        images, factor = lesson.read(net, terminal), speed or (FINE_TUNING if start else 1.0)
-        check_agreement({"number of images": len(images), "--speed": speed})
-        checkpoint.options = {"--speed": factor, "--batch-size": batch_size, "the data": lesson.describe()}
+        has_images = not all(_holds(each, "measurements") and not _holds(each, "images") for each in folders)
+        if ratio and not has_images:
+            raise UsageError("measurement files have their own ratios; leave out --ratio")
+        found = [find_inputs(each, "images" if has_images else "measurements", terminal) for each in folders]
+        # Each file once, so that none can fall on both sides of the split for validation.
+        paths = list({path.resolve(): path for listed in found for path in listed}.values())
+        checkpoint = output.with_name(f"{output.name}.checkpoint")
+        if cluster.is_leader():
+            _check_outputs(output, plot, checkpoint, resume, [*paths, *model_files(start)])
         if batch_size < (devices := jax.device_count()):
             terminal.note(f"some of the {devices} devices have no patch to work on; raise --batch-size")
 
-        with terminal.progress(f"Training on {counted(len(images), lesson.noun)}", steps) as advance:
-            shown = 0
-
-            def report(done: int, loss: float) -> None:
-                nonlocal shown
-                advance(done - shown, f"validation loss {loss:.2f} dB")
-                shown = done
-
-            net, history = lesson.train(
-                net,
-                images,
-                steps=steps,
-                optimizer=default_optimizer(net, steps, factor),
-                seed=seed,
-                checkpoint=checkpoint,
-                progress=report,
-            )
-        if not is_leader():
+        net = read_model(start) or _new_network(prior, layers or 10, width or 32, seed)
+        with terminal.progress(f"Training on {counted(len(paths), 'file')}") as progress:
+            settings: dict[str, Any] = {"steps": steps, "speed": speed, "seed": seed}
+            settings["checkpoint"] = pj.Checkpoint(checkpoint)
+            settings["progress"] = lambda step, loss: progress(step / steps, f"validation loss {loss:.2f} dB")
+            if has_images:
+                settings |= {"ratio": (min(ratio), max(ratio))} if ratio else {}
+                net, history = pj.train_on_images(net, paths, batch_size=batch_size, **settings)
+            else:
+                net, history = pj.train_on_measurements(net, paths, **settings)
+        if not cluster.is_leader():
             return
         pj.save(output, net)
         if plot is not None:
-            save_figure(plot, history.plot())
+            pj.files.write_figure(plot, history.plot())
         if len(history.loss) > steps:  # Its last weights and its optimiser are in no other file.
-            terminal.note(f"the run was already past {steps:,} steps, so {checkpoint.path} is kept")
+            terminal.note(f"the run was already past {steps:,} steps, so {checkpoint} is kept")
         else:
-            checkpoint.path.unlink(missing_ok=True)
-
-        first, best = history.validation[0], history.best_loss
-        fields = {
-            "output": output,
-            "images": len(images),
-            "steps": len(history.loss),
-            "skipped": history.skipped,
-        }
-        lines = [
-            ("steps", f"{len(history.loss):,}" + f", {history.skipped:,} skipped" * bool(history.skipped)),
-            ("validation loss", f"from {first:.2f} to {best:.2f} dB, at step {history.best_step:,}"),
-            ("serves", net.scope),
-            ("wrote", output),
-        ]
-        losses = {"first_loss": first, "best_loss": best, "best_step": history.best_step}
-        terminal.result(fields | losses, columns(lines))
+            checkpoint.unlink(missing_ok=True)
+        _print_result(net, history, output, terminal)
 
 
-def _check_outputs(output: Path, plot: Path | None, inputs: list[Path]) -> None:
-    from palmjax.cli.tasks.figures import check_figure_output
-    from palmjax.files.atomic import check_output
+def _holds(folder: Path, kind: Literal["images", "measurements"]) -> bool:
+    try:
+        pj.files.list_folder(folder, kind)
+    except FileError:
+        return False
+    return True
 
-    if output.suffix != ".safetensors":
-        raise FileError(output, "a model is written as .safetensors")
-    check_output(output, inputs)
+
+def _check_outputs(
+    output: Path, plot: Path | None, checkpoint: Path, resume: bool, inputs: list[Path]
+) -> None:
+    pj.files.check_output(output, "model", inputs)
     if plot is not None:
-        check_figure_output(plot, inputs, [output])
-
-
-def _check_resume(checkpoint: Path, resume: bool) -> None:
+        pj.files.check_output(plot, "figure", inputs, [output])
     if resume and not checkpoint.exists():
         raise FileError(checkpoint, "no such file, so there is no run to go on with; leave out --resume")
     if checkpoint.exists() and not resume:
         raise FileError(checkpoint, "holds an unfinished run; add --resume, or delete it to start afresh")
 
 
-def _first_network(start: str | None, prior: str | None, layers: int, width: int, seed: int) -> "Unrolled":
-    import palmjax as pj
-    from palmjax.cli.tasks.inputs import read_model
-
-    if start is not None:
-        return read_model(start)
+def _new_network(prior: str | None, layers: int, width: int, seed: int) -> "pj.Unrolled":
     if prior == "tv":
         return pj.Unrolled(layers, prior=pj.TV(axes=(0, 1)))
     return pj.Unrolled(layers, prox=prior or "conv", width=width, seed=seed)
+
+
+def _print_result(net: "pj.Unrolled", history: "pj.History", output: Path, terminal: Terminal) -> None:
+    steps, first, best = len(history.loss), history.validation[0], history.best_loss
+    fields = {"output": output, "images": history.examples, "steps": steps, "skipped": history.skipped}
+    losses = {"first_loss": first, "best_loss": best, "best_step": history.best_step}
+    lines = [
+        ("steps", f"{steps:,}" + f", {history.skipped:,} skipped" * bool(history.skipped)),
+        ("validation loss", f"from {first:.2f} to {best:.2f} dB, at step {history.best_step:,}"),
+        ("serves", net.scope),
+        ("wrote", output),
+    ]
+    terminal.result(fields | losses, columns(lines))

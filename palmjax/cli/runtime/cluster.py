@@ -15,6 +15,7 @@ from urllib.parse import urlsplit
 
 import typer
 
+import palmjax as pj
 from palmjax.cli.runtime.failures import UsageError, explain
 from palmjax.cli.runtime.terminal import Terminal
 
@@ -87,12 +88,17 @@ class Cluster:
             raise UsageError(f"a cluster shares out the files of a folder, but {source} is not a folder")
 
 
+def is_leader() -> bool:
+    """Whether this is the process that prints, and writes the files that belong to the whole run."""
+    import jax
+
+    return jax.process_index() == 0
+
+
 @contextmanager
 def joined(cluster: Cluster, terminal: Terminal) -> Iterator[Terminal]:
     """Wait for the other processes, and give the terminal to use: only the leader's shows results."""
     import jax
-
-    import palmjax as pj
 
     with terminal.progress("Waiting for the other processes"):
         _initialize(cluster)
@@ -100,7 +106,7 @@ def joined(cluster: Cluster, terminal: Terminal) -> Iterator[Terminal]:
     try:
         # This also connects the devices, which JAX does only for processes that arrive close together.
         pj.check_agreement({"version of JAX": jax.__version__})
-        yield terminal if jax.process_index() == 0 else Terminal(quiet=True)
+        yield terminal if is_leader() else Terminal(is_leader=False)
     except typer.Exit:  # All processes end this way together.
         raise
     except Exception as error:

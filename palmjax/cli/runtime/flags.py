@@ -24,7 +24,7 @@ def speak_as(command: Any, arguments: Sequence[str]) -> None:
     _running.set((getattr(command, "params", ()), arguments))
 
 
-def words_of(problem: Exception) -> str:
+def words_of(problem: Exception | str) -> str:
     """An error or a warning of the library, in flags."""
     if isinstance(problem, FileError | FileWarning):
         return f"{problem.path}: {in_flags(problem.cause, problem.path)}"

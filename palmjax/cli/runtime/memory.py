@@ -6,9 +6,9 @@ from pathlib import Path
 
 import jax
 
-from palmjax.files.errors import FileError
-from palmjax.files.limits import check_size, readable
+from palmjax.files import FileError, check_size
 
+_WORKING_BYTES_PER_SAMPLE = 104
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -30,9 +30,12 @@ def most_memory() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def check_memory(path: Path, size: int, cure: str) -> None:
-    """Refuse a file whose solve takes at least ``size`` bytes, if the machine or the size limit has fewer."""
+def check_memory(path: Path, samples: int) -> None:
+    """Refuse a file whose image has too many ``samples`` for this machine or for the size limit."""
+    from rich.filesize import decimal
+
+    size = samples * _WORKING_BYTES_PER_SAMPLE
     if size > (most := most_memory()):
-        cause = f"needs {readable(size)} of memory or more, and only {readable(int(most))} can be had here"
-        raise FileError(path, f"{cause}; {cure}")
+        cause = f"needs {decimal(size)} of memory or more, and only {decimal(int(most))} can be had here"
+        raise FileError(path, f"{cause}; use a smaller or grey image")
     check_size(path, size)

@@ -18,25 +18,29 @@ from palmjax.cli.runtime.terminal import Terminal
 def running(json: bool, quiet: bool, cluster: Cluster | None = None) -> Iterator[Terminal]:
     """Join any cluster, turn on the compilation cache, show warnings as notes, and give the terminal.
 
-    The warnings of a solve are not shown: a command gives its report to `Terminal.doubts`, and then ends
-    with status 3 here if it did not converge.
+    The warnings of a solve wait: the command prints them from the report, under the name of their input.
+    Any that it has not are printed at the end. If a solve did not converge, the exit status is then 3.
     """
-    terminal = Terminal(json=json, quiet=quiet)
+    terminal, waiting = Terminal(json=json, quiet=quiet), dict[str, bool]()
+
+    def show(warning: Warning | str, *_: object, **__: object) -> None:
+        if isinstance(warning, pj.ConvergenceWarning | pj.ModelWarning):
+            waiting[words_of(warning)] = isinstance(warning, pj.ModelWarning)
+        elif "persistent compilation cache" in str(warning):
+            heal_cache(str(warning))
+        else:
+            terminal.note(words_of(warning))
+
     with warnings.catch_warnings(), ExitStack() as stack:
         if cluster is not None and cluster.is_wanted:
             terminal = stack.enter_context(joined(cluster, terminal))
-        warnings.simplefilter("always", pj.files.FileWarning)
-        warnings.simplefilter("ignore", pj.ConvergenceWarning)
-        warnings.simplefilter("ignore", pj.ModelWarning)
-        warnings.showwarning = lambda message, *_, **__: _show(message, terminal)
+        for category in (pj.files.FileWarning, pj.ConvergenceWarning, pj.ModelWarning):
+            warnings.simplefilter("always", category)
+        warnings.showwarning = show
         use_compilation_cache()
         yield terminal
+    for warning, converged in waiting.items():
+        if warning not in terminal.told:
+            terminal.verdict({"warning": warning, "converged": converged})
     if terminal.has_unconverged:
         raise typer.Exit(ExitCode.NOT_CONVERGED)
-
-
-def _show(warning: Warning | str, terminal: Terminal) -> None:
-    if "persistent compilation cache" in str(warning):
-        heal_cache(str(warning))
-    else:
-        terminal.note(warning if isinstance(warning, str) else words_of(warning))

@@ -4,7 +4,6 @@ Stamps lie in the user's cache, which leaves the folder to its outputs. They kno
 folders may be renamed or copied.
 """
 
-import functools
 import hashlib
 import json
 from collections.abc import Sequence
@@ -16,8 +15,7 @@ from typing import Any, NamedTuple, get_type_hints
 from typer.core import TyperCommand
 
 from palmjax.cli.runtime.cache import cache_folder
-from palmjax.files.errors import reading
-from palmjax.files.names import files_of, split_name
+from palmjax.files import fingerprint
 
 _OPTIONS: ContextVar[str] = ContextVar("options", default="")
 _WITHOUT_EFFECT = {"source", "output", "format", "force", "report", "json", "quiet"}
@@ -55,7 +53,7 @@ class Stamps:
 
     def origin(self, inputs: Sequence[Path]) -> str:
         """A digest of all that an output depends on: the release, the command's options, and ``inputs``."""
-        return _digest([self._release, _OPTIONS.get(), *map(_content, inputs)])
+        return _digest([self._release, _OPTIONS.get(), *map(fingerprint, inputs)])
 
     def find(self, output: Path) -> Stamp | None:
         """None for a file that palmjax did not make, or that has changed since."""
@@ -70,26 +68,7 @@ class Stamps:
                 place.write_text(json.dumps(stamp))
 
     def _place(self, output: Path) -> Path | None:
-        return self._folder and self._folder / _digest([output.name, _content(output)])
-
-
-def _content(source: Path) -> list[str | None]:
-    """The name of the array that ``source`` picks, and the digests of its files."""
-    content = [split_name(source)[1]]
-    for file in files_of(source):
-        with reading(file, "a file"):
-            found = file.stat()
-            content.append(
-                _file_digest(file, (found.st_ino, found.st_size, found.st_ctime_ns, found.st_mtime_ns))
-            )
-    return content
-
-
-@functools.lru_cache(16)
-def _file_digest(file: Path, _version: tuple[int, ...]) -> str:
-    """Cached, as all jobs share an instrument's files, and all pages their stack."""
-    with file.open("rb") as opened:
-        return hashlib.file_digest(opened, "sha256").hexdigest()
+        return self._folder and self._folder / _digest([output.name, fingerprint(output)])
 
 
 def _digest(value: object) -> str:

@@ -9,10 +9,9 @@ import os
 import re
 import sys
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any
 
 from palmjax.cli.runtime.flags import in_flags
 
@@ -21,23 +20,27 @@ if TYPE_CHECKING:
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 _SECONDS_BETWEEN_LOG_LINES = 10
+_NEXT_WARNING = ". Also, "
 
-
-class Progress(Protocol):
-    """The ``progress=`` of palmjax's functions: the share of the work that is done, and a few words on it."""
-
-    def __call__(self, share: float, detail: str = "", /) -> None: ...
+Row = dict[str, Any]
+"""A result, for ``--json`` and for a report."""
+Lines = list[tuple[str, object]]
+"""A result in words: a label and a value for each line."""
+Progress = Callable[[float, str], None]
+"""The ``progress=`` of palmjax's functions: the share of the work that is done, and a few words on it."""
 
 
 class Terminal:
-    """The output of one command, as ``--json`` and ``--quiet`` shape it."""
+    """The output of one command, as ``--json`` and ``--quiet`` shape it. Only a leader prints results."""
 
-    def __init__(self, *, json: bool = False, quiet: bool = False) -> None:
+    def __init__(self, *, json: bool = False, quiet: bool = False, is_leader: bool = True) -> None:
         from rich.console import Console
 
-        self.json, self.quiet = json, quiet
+        self.json, self.quiet, self._is_leader = json and is_leader, quiet or not is_leader, is_leader
         self._console = Console(file=sys.stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
         self._noted: set[str] = set()
+        self.told: set[str] = set()
+        """The warnings that `verdict` has been given."""
         self.has_unconverged = False
         """Whether the command is to end with the exit status that says so."""
 
@@ -54,27 +57,29 @@ class Terminal:
             self._noted.add(message)
             self._say("note: ", "yellow", message)
 
-    def doubts(self, report: "Report", source: Path | None = None) -> list[str]:
+    def doubts(self, report: "Report", source: object = None) -> list[str]:
         """Note each warning of a report, under the name of any ``source``, and return them in flags."""
-        warnings = list(map(in_flags, report.warnings))
-        self.verdict(bool(report.converged.all()), warnings, source)
-        return warnings
+        return self.verdict(report_fields(report), source)
 
-    def verdict(self, converged: bool, warnings: Sequence[str], source: Path | None = None) -> None:
-        """As `doubts`, for a result that another process or an earlier run has put in words."""
-        self.has_unconverged |= not converged
-        for warning in warnings:
+    def verdict(self, row: Row, source: object = None) -> list[str]:
+        """As `doubts`, from the `report_fields` of a result, which may be another process's or run's."""
+        self.has_unconverged |= not row.get("converged", True)
+        warnings = row["warning"].split(_NEXT_WARNING) if row.get("warning") else []
+        self.told.update(warnings)
+        for warning in warnings if self._is_leader else ():
             self.note(warning if source is None else f"{source}: {warning}")
+        return warnings
 
     def error(self, message: str) -> None:
         """A failure that the command survives. To stop, raise `ValueError` instead."""
-        self._say("error: ", "bold red", message)
+        if self._is_leader:
+            self._say("error: ", "bold red", message)
 
     @contextmanager
     def progress(self, title: str) -> Iterator[Progress]:
         """Show a bar, with the time left once it moves. A log gets a plain line now and then."""
         if self.quiet:
-            yield lambda share, detail="": None
+            yield lambda share, detail: None
         elif self._console.is_interactive:
             with self._bar(title) as show:
                 yield show
@@ -90,7 +95,7 @@ class Terminal:
         with rich.Progress(*parts, console=self._console, transient=True, redirect_stdout=False) as bar:
             task, pace = bar.add_task("", total=None, name=printable(title), state=""), _Pace()
 
-            def show(share: float, detail: str = "") -> None:
+            def show(share: float, detail: str) -> None:
                 state = printable(pace.words(share, detail))
                 bar.update(task, total=1 if share else None, completed=share, state=state)
 
@@ -100,7 +105,7 @@ class Terminal:
         self._say("", "", f"{title} ...")
         last, pace = time.monotonic(), _Pace()
 
-        def show(share: float, detail: str = "") -> None:
+        def show(share: float, detail: str) -> None:
             nonlocal last
             state = pace.words(share, detail)
             if state and time.monotonic() - last >= _SECONDS_BETWEEN_LOG_LINES:
@@ -129,6 +134,23 @@ class _Pace:
             minutes, seconds = divmod(round((now - start) * (1 - share) / (share - origin)), 60)
             parts.append(f"about {minutes}:{seconds:02} left")
         return ", ".join(filter(None, parts))
+
+
+def report_fields(report: "Report") -> Row:
+    """The figures of one solve or one stack, and its warnings in flags."""
+    names = "mu", "converged", "iterations", "noise", "holdout"
+    warning = _NEXT_WARNING.join(map(in_flags, report.warnings))
+    return {name: _plain(getattr(report, name)) for name in names} | {"warning": warning or None}
+
+
+def describe_shape(shape: tuple[int, ...]) -> str:
+    """
+    >>> describe_shape((480, 640, 3)), describe_shape((9, 48, 64)), describe_shape((100,))
+    ('480 × 640 colour', '9 × 48 × 64', '100')
+    """
+    if len(shape) == 2 or shape[2:] == (3,):
+        return f"{shape[0]} × {shape[1]} {'colour' if shape[2:] else 'grey'}"
+    return " × ".join(map(str, shape))
 
 
 def columns(rows: Sequence[Sequence[object]]) -> list[str]:

@@ -36,12 +36,13 @@ class Geometry(NamedTuple):
         forms = [(None if form is None else form[:, [*order[:3], 3]], code) for form, code in self[2:]]
         return Geometry(steps, self.units, *forms)
 
-    def binned(self, factor: int) -> "Geometry":
-        """For blocks of ``factor`` voxels along the first two axes."""
-        blocks = np.diag([factor, factor, 1.0, 1.0])
-        blocks[:2, 3] = (factor - 1) / 2
+    def binned(self, factor: int, axes: int = 2) -> "Geometry":
+        """For blocks of ``factor`` voxels along each of the first ``axes``."""
+        blocks = np.diag([factor] * axes + [1.0] * (4 - axes))
+        blocks[:axes, 3] = (factor - 1) / 2
         forms = [(None if form is None else form @ blocks, code) for form, code in self[2:]]
-        return Geometry((*(factor * step for step in self.steps[:2]), *self.steps[2:]), self.units, *forms)
+        steps = (*(factor * step for step in self.steps[:axes]), *self.steps[axes:])
+        return Geometry(steps, self.units, *forms)
 
 
 def read(path: Path) -> np.ndarray:

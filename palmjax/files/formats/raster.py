@@ -13,8 +13,9 @@ class PixelSize(NamedTuple):
     unit: str  # Empty if the file names none.
     depth: float | None = None  # From one slice of a stack to the next.
 
-    def binned(self, factor: int) -> "PixelSize":
-        return self._replace(height=factor * self.height, width=factor * self.width)
+    def binned(self, factor: int, axes: int = 2) -> "PixelSize":
+        depth = factor * self.depth if axes == 3 and self.depth else self.depth
+        return PixelSize(factor * self.height, factor * self.width, self.unit, depth)
 
     def millimetres(self) -> tuple[float, float] | None:
         """The height and the width, if the unit is a known length."""

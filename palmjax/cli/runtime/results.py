@@ -1,0 +1,69 @@
+"""A reconstructed image and its report, as a row, in words and as a figure."""
+
+from pathlib import Path
+
+import numpy as np
+
+import palmjax as pj
+from palmjax.cli.runtime.jobs import Job
+from palmjax.cli.runtime.scores import black_and_white, score_caption, scores
+from palmjax.cli.runtime.terminal import Lines, Row, report_fields
+from palmjax.files import FileError, Panel
+
+
+def checked(job: Job, result: "tuple[np.ndarray, pj.Report]") -> "tuple[np.ndarray, pj.Report]":
+    """An image that holds NaN is not worth writing."""
+    image, report = result
+    if not np.isfinite(image).all():
+        raise FileError(job.source, "; ".join(report.warnings) or "gave NaN or infinity")
+    return image, report
+
+
+def describe(
+    image: np.ndarray,
+    report: "pj.Report",
+    model: str | None,
+    reference: np.ndarray | None = None,
+    impulses: bool = False,
+) -> tuple[Row, Lines]:
+    """The method, how it went, and any scores."""
+    row = ({"impulses": impulses} if model is None else {"model": model}) | report_fields(report)
+    method = _method(row)
+    if model is None:
+        weight = "" if row["mu"] is None else f", mu {row['mu']:.3g}"
+        method += f"{weight}, {row['iterations']:,} iterations" + ", not converged" * (not row["converged"])
+    lines: Lines = [("method", method)]
+    if row["holdout"] is not None:
+        lines.append(("noise", f"about {row['noise']:.3g} in each measurement"))
+        lines.append(("held out", f"predicted to {row['holdout']:.3f} of their spread"))
+    if reference is not None:
+        row |= scores(image, reference)
+        lines += [("PSNR", f"{row['psnr']:.2f} dB"), ("RMSE", f"{row['rmse']:.4g}")]
+        lines.append(("SSIM", "needs 11 × 11 pixels" if row["ssim"] is None else f"{row['ssim']:.4f}"))
+    return row, lines
+
+
+def _method(row: Row) -> str:
+    if "model" in row:
+        return f"network {Path(row['model']).name}"
+    return "total variation" + " with impulses" * row["impulses"]
+
+
+def draw(
+    path: Path, measured: Panel, image: np.ndarray, row: Row, reference: np.ndarray | None = None
+) -> None:
+    """Any reference, what was ``measured``, and the result."""
+    title = _method(row)[0].upper() + _method(row)[1:]
+    if reference is None:
+        pj.files.write_panels(path, [measured, Panel(image, title)])
+    else:
+        panels = [Panel(reference, "Reference"), measured, Panel(image, title, score_caption(row))]
+        pj.files.write_panels(path, panels, black_and_white(reference))
+
+
+def back_projection(m: "pj.Measurements") -> Panel:
+    """What the measurements show with no solver. Its scale means little, so its contrast is stretched."""
+    image = np.asarray(m.operator.H @ m.b).real
+    black, white = np.percentile(image, (0.5, 99.5))
+    caption = f"{m.b.size:,} measurements ({100 * m.ratio:.3g} %)"
+    return Panel(image, "Back-projection", caption, (black, white if white > black else black + 1))
