@@ -1,5 +1,6 @@
 """From a scan to its slices."""
 
+import math
 from collections.abc import Sequence
 
 import jax
@@ -72,34 +73,24 @@ def reconstruct(
     True
     """
     scan, factor = _as_scan(data, angles, white, dark), as_count(bin, "bin")
-    side = _checked_side(scan, factor)
+    _check_size(scan, factor)
     sinograms = sinograms_of(scan)
     centre = _centre(centre, sinograms, scan.angles)
     left_out = (~sinograms.sound).sum()
-
-    # A bin is centred among its detectors, and a line integral in binned pixels is shorter by their width.
-    xp, dtype = array_namespace(scan.angles, centre), sinograms.values.dtype
-    binned_centre = xp.asarray((centre - (factor - 1) / 2) / factor, dtype)
-    scanner = Radon((side, side), xp.asarray(scan.angles, dtype), side, binned_centre)
-    values, sound = binned(sinograms.values, factor, [2]) / factor, binned(sinograms.sound, factor, [2]) > 0.5
-    is_empty = ~sound.any((1, 2), keepdims=True)
-    slices = Sinograms(values * ~is_empty, sound | is_empty)  # A fit needs some data, so these get zeros.
+    dead_pixels = Doubt(left_out > 0, _LEFT_OUT, (left_out, sinograms.sound.size))
+    sinograms, empty_slices = _with_empty_as_air(_binned(sinograms, factor))
+    scanner = _scanner(sinograms, scan.angles, centre, factor)
 
     def pose(one: Sinograms) -> tuple[Problem, Method]:
         m = Measurements(scanner, one.values, bounds=(0, None), fit=Squares(weights=one.sound))
         return pose_image(m, mu=mu, prior=prior, model=model, tol=tol, max_iter=max_iter)
 
-    densest = slices.values.sum((1, 2)).argmax()
+    densest, devices = sinograms.values.sum((1, 2)).argmax(), tuple(devices or ())
     with showing(progress, "Reconstructing"):
-        images, summary = run_stack(
-            pose, slices, leading=densest, report=report, devices=tuple(devices or ())
-        )
-    doubts = (
-        Doubt(left_out > 0, _LEFT_OUT, (left_out, sinograms.sound.size)),
-        Doubt(is_empty.any(), _EMPTY, (is_empty.sum(), is_empty.size, is_empty.argmax())),
-    )
+        images, summary = run_stack(pose, sinograms, leading=densest, report=report, devices=devices)
     summary = summary.replace(
-        calibration={"centre": centre, "left_out": left_out}, doubts=(*doubts, *summary.doubts)
+        calibration={"centre": centre, "left_out": left_out},
+        doubts=(dead_pixels, empty_slices, *summary.doubts),
     )
     warn(summary)
     images = images[0] if scan.data.ndim == 2 else images
@@ -118,17 +109,16 @@ def _as_scan(
     return Scan(data, angles, white, dark)
 
 
-def _checked_side(scan: Scan, factor: int) -> int:
-    """The width of a slice. It is checked against the memory limit, as a small scan can ask for vast ones."""
-    count, detectors = np.prod(scan.data.shape[1:-1], dtype=int), scan.data.shape[-1]
+def _check_size(scan: Scan, factor: int) -> None:
+    """Slices grow with the square of the detectors, so those of a small scan can exceed the memory limit."""
+    count, detectors = math.prod(scan.data.shape[1:-1]), scan.data.shape[-1]
     if factor > detectors:
         raise ValueError(f"the scan has {detectors} detectors, too few for bin={factor}")
     side = detectors // factor
     try:
-        check_size("", dense_bytes((side, side), _WORKING_BYTES_PER_PIXEL + 4 * int(count)))
+        check_size("", dense_bytes((side, side), _WORKING_BYTES_PER_PIXEL + 4 * count))
     except FileError as error:
         raise ValueError(f"a result of {count} × {side} × {side} {error.cause}, or else give bin=") from None
-    return side
 
 
 def _centre(given: Numbers | None, sinograms: Sinograms, angles: AnyArray) -> AnyArray:
@@ -148,3 +138,26 @@ def _centre(given: Numbers | None, sinograms: Sinograms, angles: AnyArray) -> An
     if not 0 <= float(centre) <= detectors - 1:
         raise ValueError(f"the scan has {detectors} detectors, so centre={float(centre):g} is not on them")
     return np.asarray(given, float)
+
+
+def _binned(sinograms: Sinograms, factor: int) -> Sinograms:
+    """Line integrals are in the wider pixels, so that attenuation stays per detector of the scan."""
+    if factor == 1:
+        return sinograms
+    values, share_sound = (binned(each, factor, [2]) for each in sinograms)
+    return Sinograms(values / factor, share_sound > 0.5)
+
+
+def _with_empty_as_air(sinograms: Sinograms) -> tuple[Sinograms, Doubt]:
+    """A slice with no sound detector would leave the solver nothing to fit, so it is measured as zero."""
+    xp = array_namespace(sinograms)
+    is_empty = ~sinograms.sound.any((1, 2), keepdims=True)
+    doubt = Doubt(xp.asarray(is_empty.any()), _EMPTY, (is_empty.sum(), is_empty.size, xp.argmax(is_empty)))
+    return Sinograms(xp.where(is_empty, 0, sinograms.values), sinograms.sound | is_empty), doubt
+
+
+def _scanner(sinograms: Sinograms, angles: AnyArray, centre: AnyArray, factor: int) -> Radon:
+    """For binned ``sinograms``, and a ``centre`` in the detectors of the scan."""
+    xp, side, dtype = array_namespace(angles, centre), sinograms.values.shape[2], sinograms.values.dtype
+    binned_centre = (centre - (factor - 1) / 2) / factor  # A bin lies in the middle of its detectors.
+    return Radon((side, side), xp.asarray(angles, dtype), side, xp.asarray(binned_centre, dtype))

@@ -12,18 +12,17 @@ import numpy as np
 
 from palmjax.core.checks import array_namespace, as_count, as_finite, as_scalar, is_concrete
 from palmjax.core.progress import Progress, showing
-from palmjax.core.types import AnyArray, Numbers, PyTree, Shape
+from palmjax.core.types import AnyArray, Numbers, PyTree, Scalar, Shape
 from palmjax.fits.base import Fit
 from palmjax.fits.poisson import Poisson
 from palmjax.fits.squares import Squares
 from palmjax.imaging.binning import binned
 from palmjax.imaging.posing import MAX_ITER, TOLERANCE, pose_image
-from palmjax.imaging.psf import as_kernel, spatial_shape, with_unit_sum
+from palmjax.imaging.psf import as_kernel, binned_kernel, spatial_shape, with_unit_sum
 from palmjax.learning.network.network import Unrolled
 from palmjax.ops.algebra.pointwise import Crop
 from palmjax.ops.physics.convolution import Convolution
 from palmjax.priors.own import PriorLike, as_prior
-from palmjax.solver.arguments import as_fit
 from palmjax.solver.measurements import Measurements
 from palmjax.solver.report import Doubt, warn
 from palmjax.solver.run import run
@@ -73,17 +72,16 @@ def deblur(
     """
     picture = _as_real(picture, "picture")
     kernel = as_kernel(_as_real(psf, "psf"), picture.shape)
-    factor = _lensless_factor(picture.shape, kernel.shape) if bin is None else as_count(bin, "bin")
+    factor, doubts = _binning(bin, picture.shape, kernel.shape)
     m = _measurements(picture, kernel, factor, fit, photons)
     _check_prior(prior, m.shape)
 
     problem, method = pose_image(m, mu=mu, prior=prior, model=model, tol=tol, max_iter=max_iter)
     crop = Crop(m.shape, m.b.shape)
-    problem = problem.replace(
-        to_image=crop if problem.to_image is None else crop @ problem.to_image,
-        doubts=(Doubt(True, _WAS_BINNED.format(factor)),) if bin is None and factor > 1 else (),
-        inspect=None,  # It looks for an operator with its pixels out of order, and we built this one.
-    )
+    to_image = crop if problem.to_image is None else crop @ problem.to_image
+    # `inspect` would look for an operator that takes its pixels out of order, which ours does not.
+    problem = problem.replace(to_image=to_image, doubts=doubts, inspect=None)
+
     with showing(progress, "Deblurring"):
         solution = run(problem, method, report=report)
     if factor > 1:
@@ -98,16 +96,22 @@ def _as_real(value: Numbers, name: str) -> AnyArray:
         raise TypeError(f"{name} must be real; for complex data, use palmjax.solve with ops.Convolution")
     if array.ndim == 0 or array.size == 0:
         raise ValueError(f"{name} must be an array with samples in it, but has shape {array.shape}")
-    return array_namespace(array).asarray(array)
+    return np.asarray(array) if is_concrete(array) else array  # NumPy needs no compilation.
 
 
-def _lensless_factor(picture_shape: Shape, kernel_shape: Shape) -> int:
-    """The power of two to bin by: 1, unless a large 2-D picture has a kernel of about its own size."""
+def _binning(bin: int | None, picture_shape: Shape, kernel_shape: Shape) -> tuple[int, tuple[Doubt, ...]]:
+    """The factor to bin by, and a doubt if we chose to bin and the user did not."""
     sizes = spatial_shape(picture_shape)
-    pixels, taps = math.prod(sizes), math.prod(kernel_shape[: len(sizes)])
-    if len(sizes) != 2 or 4 * taps < pixels or pixels <= 4 * _LENSLESS_PIXELS:
-        return 1
-    return 2 ** math.ceil(math.log2(pixels / _LENSLESS_PIXELS) / 2)
+    if bin is not None:
+        if as_count(bin, "bin") > min(sizes):
+            raise ValueError(f"the picture has shape {picture_shape}, which is too small for bin={bin}")
+        return int(bin), ()
+    pixels = math.prod(sizes)
+    is_lensless = len(sizes) == 2 and 4 * math.prod(kernel_shape[:2]) >= pixels
+    if not is_lensless or pixels <= 4 * _LENSLESS_PIXELS:
+        return 1, ()
+    factor = 2 ** math.ceil(math.log2(pixels / _LENSLESS_PIXELS) / 2)
+    return factor, (Doubt(True, _WAS_BINNED.format(factor)),)
 
 
 def _measurements(
@@ -115,8 +119,9 @@ def _measurements(
 ) -> Measurements:
     """The binned picture, as a measurement of the scene."""
     axes = tuple(range(len(spatial_shape(picture.shape))))
-    fit, gain = _noise_model(picture, fit, photons, factor, axes)
-    picture, kernel = binned(picture, factor, axes), with_unit_sum(binned(kernel, factor, axes), axes)
+    fit, gain = _noise_model(picture, fit, photons, pixels_per_bin=factor ** len(axes))
+    picture = binned(picture, factor, axes)
+    kernel = with_unit_sum(binned_kernel(kernel, factor, axes), axes)
 
     widened = [picture.shape[axis] + kernel.shape[axis] - 1 for axis in axes]
     scene_shape = (*widened, *picture.shape[len(axes) :])
@@ -124,18 +129,17 @@ def _measurements(
 
     # Light is never negative, though noise may take a picture of it a little below zero.
     is_light = picture.min() >= -0.5 * picture.max()
-    lower = array_namespace(picture).where(is_light, 0, -np.inf).astype(picture.dtype)
+    lower = array_namespace(is_light).where(is_light, 0, -np.inf).astype(picture.dtype)
     return Measurements(blur, gain * picture, bounds=(lower, None), fit=fit)
 
 
 def _noise_model(
-    picture: AnyArray, fit: Fit | None, photons: Numbers | None, factor: int, axes: Shape
-) -> tuple[Fit, AnyArray | int]:
-    """The fit for the binned picture, and the gain that takes the picture to the units of that fit."""
+    picture: AnyArray, fit: Fit | None, photons: Numbers | None, pixels_per_bin: int
+) -> tuple[Fit, Scalar]:
+    """The fit, and the gain from the binned picture to the data of that fit: 1, unless those are counts."""
     if fit is None:
         fit = Squares() if photons is None else Poisson()
-    fit = as_fit(fit, picture)
-    if factor > 1 and any(np.size(leaf) > 1 for leaf in jax.tree.leaves(fit)):
+    if pixels_per_bin > 1 and any(np.size(leaf) > 1 for leaf in jax.tree.leaves(fit)):
         raise ValueError("a fit with a value for each pixel cannot be binned; give bin=1")
     if not isinstance(fit, Poisson):
         if photons is not None:
@@ -146,10 +150,11 @@ def _noise_model(
             "the picture runs from 0 to 1, so it holds no counts; for Poisson noise, give photons=, "
             "the count that 1 stands for"
         )
-    per_unit = 1 if photons is None else as_scalar(photons, "photons", allow_zero=False)
-    per_bin = factor ** len(axes)  # A bin holds the mean of its pixels, but counts add up.
-    per_unit, background = map(array_namespace(per_unit, fit).asarray, (per_unit, fit.background))
-    return fit.replace(background=per_bin * background), (per_bin * per_unit).astype(picture.dtype)
+    gain = 1 if photons is None else as_scalar(photons, "photons", allow_zero=False)
+    if pixels_per_bin == 1:
+        return fit, gain
+    # A bin holds the mean of its pixels, but its count is their sum.
+    return fit.replace(background=pixels_per_bin * fit.background), pixels_per_bin * gain
 
 
 def _check_prior(prior: PriorLike, scene_shape: Shape) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 
 from palmjax.core.checks import array_namespace, is_concrete
 from palmjax.core.types import AnyArray, Flag, Shape
+from palmjax.imaging.binning import binned
 from palmjax.solver.measurements import is_picture
 
 _TINT = 0.01  # Rounding to 8 bits makes the colours of one kernel differ by this much of its peak.
@@ -31,6 +32,25 @@ def as_kernel(psf: AnyArray, picture_shape: Shape) -> AnyArray:
     return _from_colour(psf, is_for_grey=len(picture_shape) == 2) if is_colour else psf
 
 
+def binned_kernel(kernel: AnyArray, factor: int, axes: Shape) -> AnyArray:
+    """In bins that are laid out from its centre, and reach all of it.
+
+    Bins that began at its first entry would shift the result by up to half a bin, and drop its last entries.
+    """
+    xp = array_namespace(kernel)
+    for axis in axes if factor > 1 else ():
+        size, centre = kernel.shape[axis], kernel.shape[axis] // 2
+        bins_on_each_side = (2 * centre + factor) // (2 * factor)
+        length = (2 * bins_on_each_side + 1) * factor
+        placings = []
+        for middle in ((length - 1) // 2, length // 2):  # Bins of an even width have two middle entries.
+            padding = [(0, 0)] * kernel.ndim
+            padding[axis] = (middle - centre, length - size - (middle - centre))
+            placings.append(xp.pad(kernel, padding))
+        kernel = binned((placings[0] + placings[1]) / 2, factor, [axis])
+    return kernel
+
+
 def with_unit_sum(kernel: AnyArray, axes: Shape) -> AnyArray:
     """Scaled so that the blur keeps the brightness of each channel."""
     total = kernel.sum(axes, keepdims=True)
@@ -41,6 +61,7 @@ def _from_colour(psf: AnyArray, *, is_for_grey: bool) -> AnyArray:
     """One kernel if the colours only tint it, as in a photograph of a laser spot; else one for each."""
     xp = array_namespace(psf)
     is_lit = psf.any((0, 1), keepdims=True)
+    # A black channel has no shape of its own, so it takes that of the others.
     shapes = with_unit_sum(xp.where(is_lit, psf, psf.sum(2, keepdims=True)), (0, 1))
     is_tinted, grey = xp.ptp(shapes, axis=2).max() <= _TINT * shapes.max(), psf.mean(2)
     if is_for_grey:
