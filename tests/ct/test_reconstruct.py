@@ -1,5 +1,7 @@
 """``pj.ct.reconstruct``, against discs whose line integrals have a closed form."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -14,7 +16,7 @@ DATA, WHITE, DARK = phantom.counts()
 SCAN = pj.ct.Scan(DATA, ANGLES, WHITE, DARK)
 SINOGRAM = phantom.line_integrals()
 TRUTH = phantom.truth()
-MU = 0.05
+MU = np.float32(0.05)  # of the type of a chosen μ, so that the same program serves
 
 
 @pytest.fixture(scope="module")
@@ -55,15 +57,21 @@ def test_a_slice_with_no_sound_detector_is_left_at_zero():
 
 def test_binning_keeps_the_units_and_the_axis():
     fine = phantom.line_integrals(centre=3 * CENTRE + 1, detectors=121, pitch=1 / 3)
-    result, report = pj.ct.reconstruct(fine, ANGLES, bin=3, mu=MU / 3, report=True)
+    result, report = pj.ct.reconstruct(fine, ANGLES, bin=3, report=True)
     assert relative_error(3 * result, TRUTH) < 0.1
     assert report.calibration["centre"] == pytest.approx(3 * CENTRE + 1, abs=0.1)
 
 
-def test_a_prior_of_the_users():
-    result = pj.ct.reconstruct(SINOGRAM, ANGLES, mu=MU, prior=pj.TV(bounds=(0, 0.05)))
-    assert result.max() == pytest.approx(0.05)
-    assert relative_error(result, TRUTH.clip(max=0.05)) < 0.15
+def test_a_prior_of_the_users_and_devices_reach_the_route(monkeypatch):
+    def stop(pose, slices, *, devices, **_):
+        raise LookupError(pose(jax.tree.map(lambda each: each[0], slices))[0], devices)
+
+    monkeypatch.setattr("palmjax.ct.reconstruction.run_stack", stop)
+    with pytest.raises(LookupError) as caught:
+        pj.ct.reconstruct(SINOGRAM, ANGLES, prior=pj.L1(), devices=jax.devices()[:1])
+    problem, devices = caught.value.args
+    assert_allclose(problem.prior(TRUTH), np.abs(TRUTH).sum(), rtol=1e-5)
+    assert devices == (jax.devices()[0],)
 
 
 def test_the_network_on_a_stack():
@@ -82,20 +90,23 @@ def test_a_whole_scan_of_counts_passes_through_jit():
         jax.jit(pj.ct.reconstruct)(SCAN)
 
 
-@pytest.mark.filterwarnings("ignore:.*dead or stuck")
 def test_derivatives_in_the_data_and_the_centre(x64, rng):
     angles, weights = ANGLES[::3], rng.standard_normal((6, 6))
     data = phantom.line_integrals(angles, 5.7, 12, pitch=3) + 0.02 * rng.standard_normal((8, 12))
     data[2, 5] = np.nan
 
+    @jax.jit
+    @partial(jax.value_and_grad, argnums=(0, 1))
     def loss(data, centre):
         image = pj.ct.reconstruct(data, angles, centre=centre, bin=2, mu=0.01, tol=1e-11, max_iter=50_000)
         return (weights * image).sum()
 
-    by_data, by_centre = jax.grad(loss, (0, 1))(data, 5.7)
-    step = 1e-5 * rng.standard_normal(data.shape)
-    assert_allclose(2 * np.sum(by_data * step), loss(data + step, 5.7) - loss(data - step, 5.7), rtol=1e-2)
-    assert_allclose(2e-5 * by_centre, loss(data, 5.7 + 1e-5) - loss(data, 5.7 - 1e-5), rtol=1e-2)
+    def change(step, shift):
+        return (loss(data + step, 5.7 + shift)[0] - loss(data - step, 5.7 - shift)[0]) / 2
+
+    (by_data, by_centre), step = loss(data, 5.7)[1], 1e-5 * rng.standard_normal(data.shape)
+    assert_allclose(np.sum(by_data * step), change(step, 0), rtol=1e-2)
+    assert_allclose(by_centre * 1e-5, change(0, 1e-5), rtol=1e-2)
     assert by_data[2, 5] == 0
 
 
