@@ -16,7 +16,7 @@ import palmjax as pj
 from experiments import report
 from experiments.learning import grey_images, random_crops
 from palmjax.learning.network.network import PARTS
-from palmjax.learning.training.images import image_loss
+from palmjax.learning.training.losses import image_loss
 from palmjax.ops.physics.schemes import Sensing
 
 BLOCK, SIDE, HELD_OUT = 8, 64, 20

@@ -13,7 +13,7 @@ import numpy as np
 import palmjax as pj
 from experiments import report
 from experiments.learning import grey_images, mean_and_worst, random_crops
-from palmjax.learning.training.images import image_loss
+from palmjax.learning.training.losses import image_loss
 
 SIDE, HELD_OUT = 99, 20
 

@@ -20,7 +20,7 @@ from .learning.storage.models import shipped_model as shipped_model
 from .learning.training.history import History as History
 from .learning.training.images import train_on_images as train_on_images
 from .learning.training.loop import TrainingWarning as TrainingWarning
-from .learning.training.measured import train_on_measurements as train_on_measurements
+from .learning.training.measurements import train_on_measurements as train_on_measurements
 from .learning.training.sampling import learn_sampling as learn_sampling
 from .learning.training.signals import train as train
 from .priors.base import Prior as Prior

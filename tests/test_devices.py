@@ -8,9 +8,10 @@ import pytest
 
 import palmjax as pj
 from palmjax.core.closures import Keyed
-from palmjax.learning.training.loop import Batch, _update
+from palmjax.learning.datasets.batch import Batch
+from palmjax.learning.training.loop import _update
+from palmjax.learning.training.losses import nmse
 from palmjax.learning.training.optimizer import default_optimizer
-from palmjax.learning.training.signals import nmse
 
 MATRIX = np.ones((300, 512), np.float32)
 BASIS = pj.L1(basis=pj.ops.Wavelet(512, "db2", 2) @ pj.ops.DCT(512) @ pj.ops.Hadamard(512))

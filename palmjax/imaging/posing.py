@@ -115,7 +115,7 @@ def _order_check(m: Measurements) -> Partial | None:
 
 def _check_scope(net: Unrolled, m: Measurements) -> None:
     """Refuse a network that was trained for another scheme or ratio, or for pictures if this is none."""
-    if net.is_general and not is_picture(m.shape):
+    if net.for_any_instrument and not is_picture(m.shape):
         raise ValueError(
             f"this network takes pictures, not an unknown of shape {m.shape}; leave out the model"
         )

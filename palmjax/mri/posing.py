@@ -53,7 +53,8 @@ def pose_by_index(scan: Scan, options: Options) -> Pose:
     stack, (_, echoes, frames, coils), sets = scan.stack, scan.stack.kspace.shape[:4], scan.sets or 1
     noise = scan.noise
     if noise is None:  # A stated μ belongs to the problem as it was posed.
-        noise = "auto" if options.mu is None and (options.net is None or options.net.is_general) else "white"
+        may_whiten = options.net is None or options.net.for_any_instrument
+        noise = "auto" if options.mu is None and may_whiten else "white"
     given = None if isinstance(noise, str) else as_covariance(noise, coils)
     if isinstance(options.prior, Prior):
         counts = frames, sets if stack.maps is None else stack.maps.shape[3]
@@ -160,7 +161,7 @@ def _for_network(series: Series, options: Options, net: Unrolled) -> tuple[Probl
     if image_shape(series) != series.grid:
         raise ValueError("a model takes one set of coil maps; use a prior instead")
     nonneg, rival = options.nonneg, None
-    if net.is_general:
+    if net.for_any_instrument:
         rival = _for_solver(series, options, ())
         A, b, to_image = rival.A, rival.b, rival.to_image
         if not nonneg:  # The imaginary part that the phase leaves is a second plane.

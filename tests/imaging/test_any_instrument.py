@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import scipy.signal
-from palmjax.imaging.learned import equations_for
 from skimage import data
 
 import palmjax as pj
+from palmjax.learning.network.estimate import white_equations
 from palmjax.ops.transforms.enlarging import Enlarge
 from tests.helpers import relative_error
 from tests.mri.phantoms import coils, phase, scan
@@ -15,9 +15,14 @@ from tests.mri.phantoms import coils, phase, scan
 IMAGE = np.float32(data.camera()[60:252, 160:352].reshape(48, 4, 48, 4).mean((1, 3)) / 255)
 
 
-def test_it_beats_total_variation_on_mirrors_at_any_scale_and_in_any_form(rng):
+@pytest.fixture
+def mirrors(rng):
     matrix = np.float32(rng.random((700, IMAGE.size)) < 0.5)
-    m = pj.Measurements(matrix, matrix @ IMAGE.ravel(), IMAGE.shape)
+    return matrix, pj.Measurements(matrix, matrix @ IMAGE.ravel(), IMAGE.shape)
+
+
+def test_it_beats_total_variation_on_mirrors_at_any_scale(mirrors, rng):
+    matrix, m = mirrors
     image, report = pj.reconstruct(m, model="natural", report=True)
     assert pj.psnr(image, IMAGE) > pj.psnr(pj.reconstruct(m), IMAGE) + 0.5
     unseen = np.float32(rng.random((700, IMAGE.size)) < 0.5)
@@ -27,10 +32,9 @@ def test_it_beats_total_variation_on_mirrors_at_any_scale_and_in_any_form(rng):
     assert relative_error(pj.reconstruct(scaled, model="natural") / 1e6, image) < 5e-3
 
 
-def test_a_network_that_predicts_worse_than_total_variation_is_reported():
-    m = pj.sense(IMAGE, 0.4)
+def test_a_network_that_predicts_worse_than_total_variation_is_reported(mirrors):
     with pytest.warns(pj.ModelWarning, match="worse than total variation"):
-        pj.reconstruct(m, model=pj.Unrolled(1, prox="multiscale", width=1), report=True)
+        pj.reconstruct(mirrors[1], model=pj.Unrolled(1), report=True)
 
 
 def test_it_deblurs_and_denoises_without_being_told_the_noise(rng):
@@ -56,14 +60,15 @@ def test_it_takes_complex_images_from_coils():
 def test_fits_become_plain_equations(rng):
     net, matrix, x = pj.shipped_model("natural"), rng.random((30, 16)), rng.random((4, 4))
     weights, b = np.append(rng.random(29), 0), matrix @ x.ravel()
+    operator = pj.Measurements(matrix, b, (4, 4)).operator
     for fit, given in [
         (pj.fits.Squares(weights, offset=True), np.append(b[:-1] + 7, 1e6)),
         (pj.fits.Poisson(3.0), b + 3),
     ]:
-        A, plain = equations_for(net, pj.Measurements(matrix, given, (4, 4), fit=fit))
+        A, plain = white_equations(net, operator, np.float32(given), fit)
         np.testing.assert_allclose(A @ x, plain, atol=1e-5)
     with pytest.raises(ValueError, match="not Huber"):
-        equations_for(net, pj.Measurements(matrix, b, (4, 4), fit=pj.fits.Huber(1.0)))
+        white_equations(net, operator, b, pj.fits.Huber(1.0))
 
 
 def test_few_views_of_an_object_in_air_go_to_a_coarser_grid(rng):

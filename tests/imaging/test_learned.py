@@ -3,13 +3,12 @@ from importlib import resources
 import jax
 import numpy as np
 import pytest
-from palmjax.imaging.learned import reconstruct_with
 
 import palmjax as pj
 from experiments.photographs import photograph
 from palmjax.learning.network.scope import Scope
 from palmjax.learning.storage.models import shipped_model
-from tests.helpers import relative_error
+from tests.helpers import relative_error, sparse_problem
 
 SPECIALIST = pj.Unrolled(1, prox="conv", width=2).replace(scope=Scope(0.05, 0.5, ("scrambled", "block")))
 
@@ -52,7 +51,7 @@ def test_fourier_samples_do_not_diverge():
 def test_first_use_under_jit_and_vmap_with_flat_images():
     shipped_model.cache_clear()
     images = np.stack([np.zeros((1, 30), np.float32), np.full((1, 30), 0.5, np.float32)])
-    results = jax.jit(jax.vmap(lambda image: reconstruct_with("natural", pj.sense(image, 0.4))))(images)
+    results = jax.jit(jax.vmap(lambda image: pj.reconstruct(pj.sense(image, 0.4), model="natural")))(images)
     np.testing.assert_allclose(results, images, atol=1e-3)
     assert np.isfinite(shipped_model("natural").tau).all()
 
@@ -63,17 +62,31 @@ def test_first_use_under_jit_and_vmap_with_flat_images():
 def test_a_specialist_refuses_other_sensing(options, given):
     trained_for = "trained for scrambled or block sensing at ratios from 5 to 50 %"
     with pytest.raises(ValueError, match=f"{trained_for}, not for {given}"):
-        reconstruct_with(SPECIALIST, pj.sense(np.ones((10, 10)), **options))
+        pj.reconstruct(pj.sense(np.ones((10, 10)), **options), model=SPECIALIST)
 
 
 def test_unknown_models():
     m = pj.sense(np.ones((10, 10)))
     with pytest.raises(ValueError, match=r"unknown model 'net\.safetensors'.*palmjax\.load"):
-        reconstruct_with("net.safetensors", m)
+        pj.reconstruct(m, model="net.safetensors")
     with pytest.raises(TypeError, match="Unrolled"):
-        reconstruct_with(3, m)
+        pj.reconstruct(m, model=3)
+    with pytest.raises(ValueError, match="leave out mu="):
+        pj.reconstruct(m, model="natural", mu=0.1)
+
+
+def test_a_network_of_the_users_own_takes_a_signal_and_has_a_gradient(rng):
+    A, x, b = sparse_problem(rng, dtype=np.float32)
+    net = pj.Unrolled(40)
+    assert relative_error(pj.reconstruct(pj.Measurements(A, b), model=net), x) < 0.02
+    gradient = jax.grad(lambda b: pj.reconstruct(pj.Measurements(A, b), model=net) @ x)(b)
+    # A network scales with its data, so by Euler's theorem this is its own value.
+    assert gradient @ b == pytest.approx(x @ x, rel=0.02)
+    with pytest.raises(ValueError, match="takes pictures"):
+        pj.reconstruct(pj.Measurements(A, b), model="natural")
 
 
 def test_padded_blocks_count_at_their_own_ratio():
     image = np.full((9, 9), 0.5, np.float32)
-    assert relative_error(reconstruct_with(SPECIALIST, pj.sense(image, 0.5, scheme="block")), image) < 1e-3
+    m = pj.sense(image, 0.5, scheme="block")
+    assert relative_error(pj.reconstruct(m, model=SPECIALIST), image) < 1e-3

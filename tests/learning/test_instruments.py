@@ -7,8 +7,8 @@ import pytest
 import scipy.sparse
 
 import palmjax as pj
-from palmjax.learning.training.instruments import FAMILIES, measure
-from palmjax.learning.training.shrinking import ZOOMS, shrunk, teaching_for
+from palmjax.learning.datasets.instruments import FAMILIES, measure
+from palmjax.learning.datasets.self_supervision import ZOOMS, self_supervision_for, shrunk
 from palmjax.ops.physics.schemes import Sensing
 from tests.helpers import relative_error
 
@@ -17,17 +17,20 @@ A = np.float32(RNG.standard_normal((20, 40)) * np.geomspace(1, 30, 20)[:, None])
 SIGNALS = np.float32(RNG.standard_normal((3000, 40)) * (RNG.random((3000, 40)) < 0.1))
 UNSEEN = np.float32(RNG.standard_normal((200, 40)) * (RNG.random((200, 40)) < 0.1))
 NET = pj.Unrolled(6, prox="threshold")
+# With one optimiser, the runs on this matrix share a compilation.
+ADAM = optax.adam(optax.linear_schedule(0.02, 0.005, 150))
 
 
 def error(net, A, signals=UNSEEN, gain=1):
-    b = gain * jax.vmap(pj.ops.as_operator(A).apply)(signals)
-    return relative_error(jax.vmap(lambda b: net(A, b))(b), signals)
+    matrix = A if isinstance(A, np.ndarray) else np.asarray(A.to_dense())
+    b = gain * signals @ matrix.T
+    return relative_error(jax.vmap(net, (None, 0))(matrix, b), signals)
 
 
 def test_the_same_map_gives_the_same_result_however_it_is_stored(tmp_path):
     forms = A, scipy.sparse.csr_array(A), pj.ops.Function(lambda x: A @ x, 40)
     for trained_on in forms[:2]:
-        pj.save(tmp_path / "net.safetensors", pj.train(NET, trained_on, SIGNALS, steps=20)[0])
+        pj.save(tmp_path / "net.safetensors", pj.train(NET, trained_on, SIGNALS, steps=20, optimizer=ADAM)[0])
         first, *others = (pj.load(tmp_path / "net.safetensors")(form, A @ UNSEEN[0]) for form in forms)
         assert max(relative_error(other, first) for other in others) < 1e-3
 
@@ -60,7 +63,7 @@ def test_measurements_alone_improve_the_signals():
 
 def test_a_shrunken_image_is_the_same_scene_in_every_channel():
     ramp = np.indices((64, 64), np.float32)[0]
-    image = np.asarray(shrunk(np.dstack([ramp, 2 * ramp, ramp.T]), jax.random.key(0)))
+    image = np.asarray(jax.jit(shrunk)(np.dstack([ramp, 2 * ramp, ramp.T]), jax.random.key(0)))
     np.testing.assert_allclose(image[..., 1], 2 * image[..., 0], atol=1e-4)
     jacobian = np.array([image[33, 32] - image[32, 32], image[32, 33] - image[32, 32]])[:, ::2]
     stretch = np.linalg.svd(jacobian, compute_uv=False)
@@ -71,7 +74,8 @@ def test_a_shrunken_image_is_the_same_scene_in_every_channel():
 def test_a_trained_network_is_taught_with_noise_like_that_of_its_data():
     image = np.float32(np.indices((32, 32)).sum(0) / 64)
     b = image + 0.1 * RNG.standard_normal((2, 32, 32), np.float32)
-    batch = teaching_for(pj.shipped_model("natural"))(pj.ops.Identity(image.shape), b, jax.random.key(0))
+    supervise = self_supervision_for(pj.shipped_model("natural"))
+    batch = supervise(pj.ops.Identity(image.shape), b, jax.random.key(0))
     assert np.std(batch.b - batch.x) == pytest.approx(0.1, rel=0.1)
     assert abs(np.diff(batch.x)).mean() < 0.03 < abs(np.diff(b)).mean()
 
@@ -84,7 +88,7 @@ def test_a_new_operator_for_every_batch():
         return jax.random.normal(key, A.shape)
 
     start = pj.Unrolled(6, prox="threshold", beta=3.0)
-    net, _ = pj.train(start, draw, SIGNALS, steps=60)
+    net, _ = pj.train(start, draw, SIGNALS, steps=60, optimizer=ADAM)
     assert len(set(keys)) == len(keys) > 60
     assert error(net, A) < 0.7 * error(start, A)
 

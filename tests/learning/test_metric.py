@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import palmjax as pj
-from palmjax.learning.network.conditioning import condition_for_network
+from palmjax.learning.network.conditioning import whiten_for_metric
 from palmjax.learning.network.metric import Metric
 from tests.helpers import normal, relative_error
 
@@ -16,7 +16,7 @@ def test_the_step_is_ridge_regression_whatever_the_conditioning(rng, kind):
         else normal(rng, (75, 400), np.complex64)
     )
     d = normal(rng, len(matrix), matrix.dtype)
-    A, W, size = condition_for_network(pj.ops.Matrix(matrix) @ pj.ops.Real(400), d)
+    A, W, size = whiten_for_metric(pj.ops.Matrix(matrix) @ pj.ops.Real(400), d)
     metric = Metric.of(A, W, d.dtype).replace(ridge=0.05)
     rows, data = (np.concatenate([array.real, array.imag]) for array in (matrix, d))
     expected = np.linalg.solve(rows.T @ rows + 0.05 * size**2 * np.eye(400), rows.T @ data)

@@ -6,7 +6,7 @@ from jax.tree_util import Partial
 
 import palmjax as pj
 from palmjax.learning.network.scope import Scope
-from palmjax.learning.training.optimizer import default_optimizer
+from palmjax.learning.training.optimizer import as_optimizer
 from tests.helpers import normal, relative_error, sparse_problem
 
 LAYERS = 40
@@ -66,6 +66,13 @@ def test_wild_steps_fall_back_on_safe_ones(problem):
     A, x, b = problem
     assert relative_error(paper_iteration(A, b, [1.0] * 10, [8.0] * 10, [8.0] * 10, 0), x) > 1e6
     assert relative_error(pj.Unrolled(LAYERS, tau=8.0, gamma=8.0)(A, b), x) < 0.05
+
+
+def test_safe_steps_are_not_thrown_off_by_the_multiplier_of_a_wild_one(problem):
+    """The first step leaves a multiplier a thousand times too large for the β of the others."""
+    A, x, b = problem
+    net = pj.Unrolled(LAYERS, beta=np.r_[2e3, np.full(LAYERS - 1, 2.0)])
+    assert relative_error(net(A, b), x) < 0.05
 
 
 def test_a_wild_last_step_is_undone(problem):
@@ -146,8 +153,8 @@ def test_wild_convolutions_are_shortened_and_can_still_learn(rng):
 
 def test_a_trained_network_learns_more_slowly():
     def first_update(net):
-        optimizer, parameters = default_optimizer(net, 10), net.parameters()
-        return optimizer.update(parameters, optimizer.init(parameters), parameters)[0]["beta"]
+        optimizer, parameters = as_optimizer(net, 10, None, None)[0], net.parameters()
+        return jax.jit(lambda p: optimizer.update(p, optimizer.init(p), p)[0]["beta"])(parameters)
 
     net = pj.Unrolled(1)
     assert first_update(net.replace(scope=Scope(0.1, 0.1))) / first_update(net) == pytest.approx(0.2)

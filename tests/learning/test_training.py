@@ -8,8 +8,7 @@ import pytest
 from jax.tree_util import Partial
 
 import palmjax as pj
-from palmjax.learning.training.examples import as_examples
-from palmjax.learning.training.loop import TrainingWarning
+from palmjax.learning.datasets.examples import as_examples
 from tests.helpers import normal, relative_error
 
 # One optimiser and one shape for most tests, so that they share a compilation.
@@ -110,7 +109,7 @@ def test_a_nan_batch_is_skipped():
 
 
 def test_endless_nan_stops_with_advice():
-    with pytest.warns(TrainingWarning, match="stopped at step 50.*check the signals"):
+    with pytest.warns(pj.TrainingWarning, match="stopped at step 50.*check the signals"):
         net, _ = train(
             itertools.repeat(np.full((20, 32), np.nan, np.float32)), validation=problem()[1][:40], steps=500
         )
@@ -118,7 +117,7 @@ def test_endless_nan_stops_with_advice():
 
 
 def test_a_learning_rate_far_too_high_returns_the_start():
-    with pytest.warns(TrainingWarning, match="lower"):
+    with pytest.warns(pj.TrainingWarning, match="lower"):
         net, _ = train(problem()[1], optimizer=optax.adam(1e3))
     assert same_weights(net, NET)
 
@@ -132,6 +131,25 @@ def test_own_prox_learns_its_floats_only():
     weight, power = net.prox.function.args
     assert weight < 3.5
     assert power == 1
+
+
+def test_a_users_operator_is_traced_again_when_its_code_changes():
+    rows = {"used": slice(0, 16)}
+
+    class Some(pj.ops.Operator):
+        def apply(self, x):
+            return x[rows["used"]]
+
+        def adjoint(self, y):
+            return jnp.zeros(32, y.dtype).at[rows["used"]].set(y)
+
+    signals, net = np.where(np.arange(32) < 16, problem()[1], 0), pj.Unrolled(1, beta=100.0)
+    options = {"steps": 1, "optimizer": ADAM, "batch_size": 20}
+    first = pj.train(net, Some((32,), (16,)), signals, **options)[1].validation[0]
+    rows["used"] = slice(16, 32)
+    second = pj.train(net, Some((32,), (16,)), signals[:, ::-1], **options)[1].validation[0]
+    assert second == pytest.approx(first, abs=0.01)
+    assert first < -5
 
 
 def test_validation_examples_are_never_trained_on(tmp_path):

@@ -1,1 +1,1 @@
-"""Networks made of PALM steps, their learned proximal maps, and their training."""
+"""Networks made of PALM steps, and their learned proximal maps."""

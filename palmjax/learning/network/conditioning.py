@@ -52,9 +52,9 @@ def normalise_for_network(A: Operator, dtype: DTypeLike) -> tuple[Operator, Oper
     return _Normalised(factor * A), factor * Identity(A.out_shape)
 
 
-def condition_for_network(A: Operator, b: Array) -> tuple[Operator, Whitening | None, Array]:
-    """``W A / ‖W A‖`` for the solver's own whitening ``W``, if there is need of one; ``W``; and that norm."""
-    if A._row_energies is not None:  # which are at most 1
+def whiten_for_metric(A: Operator, b: Array) -> tuple[Operator, Whitening | None, Array]:
+    """``W A / ‖W A‖``; the solver's whitening ``W``, or None if ``A`` needs none; and ``‖W A‖``."""
+    if A._row_energies is not None:  # Its rows are orthogonal already, and no longer than 1.
         return A, None, jnp.ones((), b.real.dtype)
     if A._is_balanced:
         size = safe_norm(A, b.dtype)

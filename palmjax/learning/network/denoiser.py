@@ -36,13 +36,15 @@ from palmjax.ops.base import Operator
 INPUTS = 3 * FOLD**2
 
 LOCAL = (0.11, 0.19)
-"""Up to the first ratio that size is local, and from the second on it is the whole plane's."""
+"""Below the first sampling ratio the power of the error is measured locally, above the second over the whole
+plane, and between them the two are blended."""
 
 
 def _error_power(error: Array, share: Array) -> Array:
-    """Block sensing keeps each block's error within it. Far above the plane's mean it would pass for detail.
+    """The mean square of the error, against which the activation tells detail from error.
 
-    At low ratios it would then grow from layer to layer. At high ones the plane's mean serves better.
+    Block sensing keeps each block's error within it. At low ratios a busy block's error is far above the
+    plane's mean, and would pass for detail and grow from layer to layer.
     """
     whole = jnp.clip((share - LOCAL[0]) / (LOCAL[1] - LOCAL[0]), 0, 1)
     return whole * jnp.mean(error**2, axis=(1, 2))[:, None, None, None] + (1 - whole) * local_mean(error**2)
@@ -58,7 +60,7 @@ class Denoiser(LearnedProx):
     """Two convolutions for each layer, on features that pass from layer to layer.
 
     They read the gradient of the iterate and the step just taken from it, ``v − x``. That step is the error
-    in white noise; its size sets where the activation bends, and the sampling ratio sets its gains.
+    plus white noise; its size sets where the activation bends, and the sampling ratio sets its gains.
     """
 
     needs_real: ClassVar[bool] = True

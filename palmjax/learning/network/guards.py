@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from palmjax.core.blocks import Blocks, dot, safe_divide, select
+from palmjax.core.blocks import Blocks, dot, safe_divide, select, zeros_like
 from palmjax.core.types import PyTree
 from palmjax.solver.iteration.step import Iterate
 
@@ -23,17 +23,23 @@ class Carry(NamedTuple):
     """Whether a step has passed the limit. From then on, τ and γ are safe."""
     limit: Array
     noise_variance: Array
-    """As the last step in a metric saw it."""
+    """As the last layer's `Metric` estimated it; unused without one."""
 
 
-def undo(old: Carry, new: Carry, residual: Array) -> Carry:
-    """Where large steps are the danger: the first one to pass the limit is not taken."""
+def undo(ceiling: Array, old: Carry, new: Carry, residual: Array) -> Carry:
+    """For a prior or a threshold, which diverge by a large τ or γ: undo the first step past the limit.
+
+    The safe steps that follow can still be thrown off by a multiplier that the large ones left. So one that
+    passes the ``ceiling`` is undone too, and the multiplier starts again from zero.
+    """
     taken = new._replace(limit=jnp.minimum(old.limit, GROWTH * residual))
-    return select(old.tripped | (residual <= old.limit), taken, old._replace(tripped=jnp.asarray(True)))
+    y = select(old.tripped, zeros_like(old.iterate.y), old.iterate.y)
+    undone = old._replace(iterate=old.iterate._replace(y=y), tripped=jnp.asarray(True))
+    return select(residual <= jnp.where(old.tripped, ceiling, old.limit), taken, undone)
 
 
 def shorten(b: Blocks, old: Carry, new: Carry, residual: Array) -> Carry:
-    """Where the prox is the danger: once the limit is passed, each step stops where it fits ``b`` best.
+    """For convolutions, which can diverge at any τ: past the limit, each step stops where it fits ``b`` best.
 
     Unlike an undone step, a shortened one has a gradient, so training can mend the layers that fail.
     """

@@ -14,7 +14,7 @@ from palmjax.core.pytree import Pytree
 from palmjax.core.types import PyTree, Scalar
 from palmjax.fits.constraints import Exact
 from palmjax.fits.squares import Squares
-from palmjax.learning.network.conditioning import condition_for_network, normalise_for_network
+from palmjax.learning.network.conditioning import normalise_for_network, whiten_for_metric
 from palmjax.learning.network.guards import Carry, shorten, undo
 from palmjax.learning.network.metric import RIDGES, Metric
 from palmjax.learning.network.proxes import Context, LearnedProx
@@ -48,8 +48,8 @@ class _LearnedTerm(Term):
         return Blocks(x if self.bounds is None else jnp.clip(x, *self.bounds), memory)
 
 
-class _PastMemory(Pytree):
-    """``A``, for the iterate and memory that a `_LearnedTerm` returns."""
+class _IgnoringMemory(Pytree):
+    """``A``, applied to the iterate alone of the pair that a `_LearnedTerm` returns."""
 
     A: Stack
 
@@ -61,7 +61,7 @@ class _PastMemory(Pytree):
 
 
 class _InMetric(Pytree):
-    """``A``, with its adjoint taken in a metric."""
+    """``A``, with the ridge regression of a `Metric` in the place of its adjoint."""
 
     metric: Metric
     gain: Array
@@ -99,20 +99,18 @@ def _layer(
     if prox is not None:
         residual = norm(iterate.Ax[0] - b[0]) / math.sqrt(b[0].size)
         term = _LearnedTerm(prox, weights, Context(iterate.x, residual, unit, memory, response), bounds)
-        form = form.replace(A=cast(Stack, _PastMemory(form.A)), prior=term)
+        form = form.replace(A=cast(Stack, _IgnoringMemory(form.A)), prior=term)
 
     squared_norm = 1 + PENALTY_SHARE * bool(A.penalties)
     beta = values["beta"] / unit
     new, (r, g, *_) = step(form, iterate, beta, tau / squared_norm, gamma)
     if metric is not None and response is not None:
-        variance = metric.noise_variance(
-            (iterate.Ax + r - b - iterate.y / beta)[0], g / response.gain, response
-        )
+        corrected = (iterate.Ax + r - b - iterate.y / beta)[0]  # what the step applied the adjoint to
+        variance = metric.noise_variance(corrected, g / response.gain, response)
     if prox is not None:
         new, memory = new._replace(x=new.x[0]), new.x[1]
-    return carry._replace(iterate=new, memory=memory, noise_variance=variance), lax.stop_gradient(
-        norm(new.Ax + r - b)
-    )
+    violation = lax.stop_gradient(norm(new.Ax + r - b))
+    return carry._replace(iterate=new, memory=memory, noise_variance=variance), violation
 
 
 def _conditioned(A: Operator, b: Array, prox: LearnedProx | None) -> tuple[Operator, Array, Metric | None]:
@@ -122,17 +120,12 @@ def _conditioned(A: Operator, b: Array, prox: LearnedProx | None) -> tuple[Opera
         is_complex = jnp.issubdtype(domain_dtype(A, b.dtype), jnp.complexfloating)
         return A @ Real(A.in_shape) if prox is not None and prox.needs_real and is_complex else A
 
-    if prox is None or not prox.in_metric:
+    if prox is None or not prox.for_any_instrument:
         A, normalising = normalise_for_network(A, b.dtype)
         return restricted(A), normalising.apply(b), None
-    b = b.astype(
-        jnp.result_type(
-            b,
-            domain_dtype(A, b.dtype),
-            jax.eval_shape(A.apply, jax.ShapeDtypeStruct(A.in_shape, b.real.dtype)),
-        )
-    )
-    A, W, size = condition_for_network(restricted(A), b)
+    measured = jax.eval_shape(A.apply, jax.ShapeDtypeStruct(A.in_shape, b.real.dtype))
+    b = b.astype(jnp.result_type(b, domain_dtype(A, b.dtype), measured))
+    A, W, size = whiten_for_metric(restricted(A), b)
     return A, safe_divide(b if W is None else W.apply(b), size), Metric.of(A, W, b.dtype)
 
 
@@ -166,20 +159,22 @@ def forward(
 
     (x, Ax), y = form.start_at(x), zeros_like(form.b)
 
-    limit = None if prox is None else prox.limit(x, norm(Ax - form.b))
-    guard, limit = (undo, 2 * norm(b)) if limit is None else (partial(shorten, form.b), limit)
+    first_residual = lax.stop_gradient(norm(Ax - form.b))
+    limit = None if prox is None else prox.limit(x, first_residual)
+    if limit is None:
+        guard, limit = partial(undo, 2 * jnp.maximum(first_residual, norm(detail))), 2 * norm(b)
+    else:
+        guard = partial(shorten, form.b)
 
     def advance(carry: Carry, own: PyTree) -> tuple[Carry, None]:
         return guard(carry, *_layer(form, prox, metric, bounds, unit, carry, own)), None
 
     layers = len(schedules["beta"])
     weights = jax.tree.map(lambda w: jnp.broadcast_to(w, (layers, *w.shape[1:])), prox and prox.weights)
+    variance = squared(Ax[0] - b).mean()
+    first = Carry(Iterate(x, Ax, y), memory, jnp.asarray(False), lax.stop_gradient(limit), variance)
+    unroll = prox is not None and prox.unroll
     last, _ = lax.scan(
-        jax.checkpoint(advance) if remat else advance,
-        Carry(
-            Iterate(x, Ax, y), memory, jnp.asarray(False), lax.stop_gradient(limit), squared(Ax[0] - b).mean()
-        ),
-        (schedules, weights),
-        unroll=prox is not None and prox.unroll,
+        jax.checkpoint(advance) if remat else advance, first, (schedules, weights), unroll=unroll
     )
     return jnp.where(jnp.isfinite(unit), last.iterate.x, jnp.nan)  # the guard must not hide bad traced data

@@ -22,7 +22,8 @@ RIDGES = (1e-4, 100.0)
 """The range of ``c``, for an operator of norm 1."""
 _TOLERANCE = 0.01
 _MOST_STEPS = 30
-_MOST_GAIN = 1.5  # The directions that W shrinks pass whole, so from 2 on they would diverge.
+_MOST_GAIN = 1.5
+"""The step already corrects in full the directions that ``W`` shrinks, so at a gain of 2 they diverge."""
 
 
 class Response(NamedTuple):
@@ -79,10 +80,8 @@ class Metric(Pytree):
         """Nothing here undoes ``W``, which would magnify the error of conjugate gradients."""
         seen = self.probe if self.W is None else self.W.apply(self.probe)
         z = self._multiplier(seen)
-        sample, passed = (
-            self.A.adjoint(z),
-            self.probe - self.ridge * (z if self.W is None else self.W.adjoint(z)),
-        )
+        sample = self.A.adjoint(z)
+        passed = self.probe - self.ridge * (z if self.W is None else self.W.adjoint(z))
         # With P the step as seen in the measurements, these are the traces of P and of P².
         first, second = dot(self.probe, passed), dot(passed, passed)
         gain, left = safe_divide(first, second, 1), seen - self.A.apply(sample)

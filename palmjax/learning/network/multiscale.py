@@ -36,14 +36,18 @@ from palmjax.ops.base import Operator
 
 INPUTS = 4 * FOLD**2
 FACTS = 10
+"""The numbers that tell a layer about the instrument, the error and the plane, and set its gains."""
 
 
 def _power(planes: Array) -> Array:
     return jnp.mean(planes**2, axis=(1, 2))
 
 
-def _colour(sample: Array) -> list[Array]:
-    """How the noise that a step lets through differs from white and even noise, for which all are zero."""
+def _noise_statistics(sample: Array) -> list[Array]:
+    """Logarithms of its power in each direction's differences and at low frequencies, and of its kurtosis.
+
+    All are zero for white Gaussian noise.
+    """
     planes = to_planes(sample)
     planes = safe_divide(planes, safe_sqrt(jnp.mean(planes**2)))
     down, across = differences(planes)
@@ -102,7 +106,7 @@ class Multiscale(LearnedProx):
     """A loop over the layers compiles three times sooner, but its gradient takes 1.6 times as long."""
 
     needs_real: ClassVar[bool] = True
-    in_metric: ClassVar[bool] = True
+    for_any_instrument: ClassVar[bool] = True
     initial: ClassVar[dict[str, float]] = {"tau": 1.0, "gamma": 0.1}
 
     @classmethod
@@ -150,11 +154,10 @@ class Multiscale(LearnedProx):
         return residual_limit(x, residual)
 
     def ridge(self, weights: PyTree, x: Array, memory: PyTree, noise_variance: Array) -> Array:
-        """The error is guessed from the detail in ``x``, and from what the last layer knew of its step."""
+        """Noise over error. The error is guessed from the detail in ``x`` and the last layer's facts."""
         detail = sum(jnp.mean(part**2) for part in differences(to_planes(x)))
-        return jnp.exp(weights["log_ridge"] + jnp.sum(weights["ridge_slopes"] * memory[-1])) * safe_divide(
-            noise_variance, detail
-        )
+        factor = jnp.exp(weights["log_ridge"] + jnp.sum(weights["ridge_slopes"] * memory[-1]))
+        return factor * safe_divide(noise_variance, detail)
 
     def __call__(self, weights: PyTree, v: Array, t: Array, context: Context) -> tuple[Array, PyTree]:
         (fine, coarse, _), response = context.memory, context.response
@@ -164,11 +167,20 @@ class Multiscale(LearnedProx):
         # Block sensing keeps each block's error within it, so the level is partly local.
         whole = _power(error) + floor
         level = jnp.sqrt(0.5 * local_mean(error**2) + 0.5 * whole[:, None, None, None])
-        clarity = jnp.log(jnp.clip((_power(slopes[0]) + _power(slopes[1]) + floor) / whole, 0.02, 50)) / 2
+        detail_to_error = (
+            jnp.log(jnp.clip((_power(slopes[0]) + _power(slopes[1]) + floor) / whole, 0.02, 50)) / 2
+        )
         # Each plane is also told whether it is grey, brightness or a difference of colours.
         roles = [(0, 0)] * len(x) if len(x) < 3 else [(1, 0), (0, 1), (0, 1)]
-        shared = [1, jnp.log(4 * response.share), 2 * response.share - 0.5, *_colour(response.sample)]
-        facts = jnp.array([[*shared, clarity[plane], *role] for plane, role in enumerate(roles)], x.dtype)
+        shared = [
+            1,
+            jnp.log(4 * response.share),
+            2 * response.share - 0.5,
+            *_noise_statistics(response.sample),
+        ]
+        facts = jnp.array(
+            [[*shared, detail_to_error[plane], *role] for plane, role in enumerate(roles)], x.dtype
+        )
         gain, shift, coarse_gain, coarse_shift = jnp.split(
             _mix(facts, weights["modulation"])[:, None, None], 4, -1
         )

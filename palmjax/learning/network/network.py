@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.checks import as_count, as_nonnegative
+from palmjax.core.checks import array_namespace, as_count, as_nonnegative
 from palmjax.core.closures import user_code_key
 from palmjax.core.compiling import compiled
 from palmjax.core.pytree import Pytree, static
@@ -129,9 +129,9 @@ class Unrolled(Pytree):
         return self._schedule("mu") if "mu" in self.logs else None
 
     @property
-    def is_general(self) -> bool:
-        # Whether its prox suits any instrument.
-        return self.prox is not None and self.prox.in_metric
+    def for_any_instrument(self) -> bool:
+        """Whether its prox adapts to the operator and the noise, as ``"multiscale"`` does."""
+        return self.prox is not None and self.prox.for_any_instrument
 
     def schedules(self) -> dict[str, Array]:
         """β, τ, γ and any μ, by name."""
@@ -160,27 +160,33 @@ class Unrolled(Pytree):
         if self.scope is not None:
             self.scope.check(A.shape[0] / A.shape[1])
         x0 = as_start(x0, A.in_shape, "x0")
-        return self._within(None, A, b, x0)
-
-    def _within(self, bounds: Bounds | None, A: Operator, b: Array, x0: Array | None = None) -> Array:
-        """For checked arguments. The result of each learned prox is clipped to ``bounds``."""
-        return _run(self, A, b, x0, bounds, code=user_code_key(_one_layer, self, A, b))
+        return _apply(self, A, b, x0, code=code_key(self, A, b))
 
 
-def _one_layer(net: Unrolled, A: Operator, b: Array) -> Array:
-    first = jax.tree.map(lambda each: each[:1], (net.schedules(), net.prox and net.prox.weights))
-    return forward(
-        first[0], net.prox and net.prox.replace(weights=first[1]), net.prior, A, b, None, remat=False
-    )
-
-
-@compiled("code")
-def _run(
-    net: Unrolled, A: Operator, b: Array, x0: Array | None, bounds: Bounds | None, *, code: Hashable
+def apply_layers(
+    net: Unrolled, A: Operator, b: Array, x0: Array | None = None, bounds: Bounds | None = None
 ) -> Array:
+    """``net(A, b)``, unchecked and not compiled. The result of each learned prox is clipped to ``bounds``."""
+    # What is frozen gets no gradient.
     net = lax.stop_gradient(net).with_parameters(net.parameters()).replace(prior=net.prior)
     A = A if net.orthonormalises is None else stored_as(A, dense=net.orthonormalises)
     return forward(net.schedules(), net.prox, net.prior, A, b, x0, bounds, remat=net.remat)
+
+
+@compiled("code")
+def _apply(net: Unrolled, A: Operator, b: Array, x0: Array | None, *, code: Hashable) -> Array:
+    return apply_layers(net, A, b, x0)
+
+
+def code_key(net: Unrolled, A: Operator, b: PyTree) -> Hashable:
+    """The `user_code_key` of the network on that operator. Tracing one layer meets all of the user's code."""
+    return user_code_key(_one_layer, net, A, b)
+
+
+def _one_layer(net: Unrolled, A: Operator, b: Array) -> Array:
+    schedules, weights = jax.tree.map(lambda each: each[:1], (net.schedules(), net.prox and net.prox.weights))
+    prox = net.prox and net.prox.replace(weights=weights)
+    return forward(schedules, prox, net.prior, A, b, None, remat=False)
 
 
 def _is_inexact(array: Array) -> bool:
@@ -192,7 +198,8 @@ def _as_logs(value: object, name: str, count: int) -> Array:
     if values.shape not in ((), (count,)):
         each = f", or {count}, one for each layer" * (count > 1)
         raise ValueError(f"{name} has shape {values.shape}; give one number{each}")
-    return jnp.broadcast_to(jnp.log(values), count).astype(jnp.float32)
+    xp = array_namespace(values)
+    return jnp.asarray(xp.broadcast_to(xp.log(values), count).astype(jnp.float32))
 
 
 def _as_prox(prox: object, layers: int, width: int, seed: int) -> LearnedProx | None:
@@ -203,11 +210,9 @@ def _as_prox(prox: object, layers: int, width: int, seed: int) -> LearnedProx | 
             raise ValueError(
                 f"unknown prox {prox!r}; choose 'threshold', 'conv' or 'multiscale', or give a function"
             )
-        return (
-            Threshold.untrained(layers)
-            if prox == "threshold"
-            else CONVOLUTIONAL[prox].untrained(layers, width, seed)
-        )
+        if prox == "threshold":
+            return Threshold.untrained(layers)
+        return CONVOLUTIONAL[prox].untrained(layers, width, seed)
     if isinstance(prox, Prior | type) or not callable(prox):
         raise TypeError(
             f"prox must be 'threshold', 'conv', 'multiscale' or a function prox(v, t), not {prox!r}"

@@ -23,6 +23,7 @@ SMOOTHING = (0.05, 0.5, 0.5)
 """The weight of the squared gradient in the first estimate, for each plane."""
 SMOOTHING_STEPS = 16
 LEEWAY = 5.0
+"""Good runs were seen to reach 1.5, or 4 in heavy noise."""
 
 TILE = 4 * FOLD
 """The size of the error is measured in squares of this side."""
@@ -97,7 +98,7 @@ def roughness(x: Array) -> Array:
 
 
 def residual_limit(x: Array, residual: Array) -> Array:
-    """Sound residuals stay within 1.5 times the root of the start's smooth cost, or 4 in heavy noise."""
+    """`LEEWAY` times the root of the cost that `smooth_estimate` minimises."""
     return LEEWAY * safe_sqrt(residual**2 + roughness(x))
 
 
@@ -110,11 +111,8 @@ def smooth_estimate(A: Operator, b: Array, dtype: DTypeLike) -> Array:
         energy = dot(residual, residual)
         length = safe_divide(energy, dot(direction, image))
         residual -= length * image
-        return (
-            x + length * direction,
-            residual,
-            residual + safe_divide(dot(residual, residual), energy) * direction,
-        )
+        turn = safe_divide(dot(residual, residual), energy)
+        return x + length * direction, residual, residual + turn * direction
 
     x = best_constant(A, b, dtype)
     residual = A.adjoint(b - A.apply(x))

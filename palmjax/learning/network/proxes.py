@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from palmjax.core.blocks import safe_divide, safe_sqrt, squared
 from palmjax.core.closures import Closure
 from palmjax.core.pytree import Pytree, static
-from palmjax.core.types import PyTree
+from palmjax.core.types import AnyArray, PyTree
 from palmjax.learning.network.metric import Response
 from palmjax.ops.base import Operator
 
@@ -30,7 +30,7 @@ class Context(NamedTuple):
     memory: PyTree
     """What the layer before passed on."""
     response: Response | None = None
-    """That of the data step, for a prox that takes it `in_metric`."""
+    """What the data step makes of white noise; only for a prox that is `for_any_instrument`."""
 
 
 class LearnedProx(Pytree):
@@ -39,14 +39,15 @@ class LearnedProx(Pytree):
     weights: PyTree
 
     needs_real: ClassVar[bool] = False
-    in_metric: ClassVar[bool] = False
-    """Whether the data step is taken in a `Metric`, on the solver's conditioning. It then owes a `ridge`."""
+    for_any_instrument: ClassVar[bool] = False
+    """If true, the operator is whitened as the solver does it, and each data step is the ridge regression of
+    a `Metric` rather than a gradient step. The subclass must then define `ridge`."""
     initial: ClassVar[dict[str, float]] = {}
     """Where β, τ and γ start, if not at their classical values."""
 
     @property
     def unroll(self) -> bool:
-        """Whether to write the layers out, which convolutions need: inside a loop their gradients crawl."""
+        """Whether to compile each layer apart. On a CPU, convolutions in a loop have very slow gradients."""
         return False
 
     def for_training(self) -> "LearnedProx":
@@ -58,15 +59,18 @@ class LearnedProx(Pytree):
         return x0, None
 
     def limit(self, x: Array, residual: Array) -> Array | None:
-        """The largest sound residual, given the first iterate and its own; or None, if it ought to fall."""
+        """The residual beyond which a run has diverged, given the first iterate and its residual.
+
+        None means that a good run's residual falls, so that the guard can follow it down.
+        """
         return None
 
     def ridge(self, weights: PyTree, x: Array, memory: PyTree, noise_variance: Array) -> Array:
         """The ridge of one layer's `Metric`."""
         raise NotImplementedError
 
-    def hides_weights(self, v: Array) -> bool:
-        """Whether it has no arrays to learn, although it reads some when it is given a ``v`` like this."""
+    def hides_weights(self, v: AnyArray) -> bool:
+        """Whether it closes over arrays, which training cannot reach, and has no others to learn."""
         return False
 
     @abstractmethod
@@ -85,7 +89,7 @@ class Threshold(LearnedProx):
 
     @classmethod
     def untrained(cls, layers: int) -> "Threshold":
-        return cls({"log_width": jnp.full(layers, 0.5, jnp.float32)})
+        return cls({"log_width": jnp.asarray(np.full(layers, 0.5, np.float32))})
 
     def __call__(self, weights: PyTree, v: Array, t: Array, context: Context) -> tuple[Array, PyTree]:
         theta, size = t * context.residual / context.unit, safe_sqrt(squared(v))
@@ -120,7 +124,7 @@ class Custom(LearnedProx):
             self.structure, [other if array is None else array for array, other in pairs]
         )
 
-    def hides_weights(self, v: Array) -> bool:
+    def hides_weights(self, v: AnyArray) -> bool:
         examples = jax.ShapeDtypeStruct(v.shape, v.dtype), jax.ShapeDtypeStruct((), v.real.dtype)
         return not jax.tree.leaves(self.arrays) and bool(jax.tree.leaves(Closure(self.function, *examples)))
 

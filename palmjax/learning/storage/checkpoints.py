@@ -66,7 +66,7 @@ def _encode(run: Snapshot, settings: dict[str, PyTree]) -> bytes:
 def _decode(like: Snapshot, identity: Fingerprint, content: bytes) -> Snapshot:
     settings, arrays = unpack(KIND, content)
     for name, value in identity.items():
-        if not agree(settings.get("fingerprint", identity)[name], value):  # Without one, the scores tell.
+        if not agree(settings.get("fingerprint", identity)[name], value):  # The oldest files have none.
             raise ContentError(f"is from a run with another {name}; restore that, or start afresh")
     loss, checked, validation = (arrays.pop(name).tolist() for name in RECORDS)
     try:
@@ -102,7 +102,7 @@ class Checkpoint:
             warn(self.path, f"the run goes on, but {'; '.join(changes)}")
 
     def restore(self, fresh: Snapshot, identity: Fingerprint, options: dict[str, PyTree]) -> Snapshot:
-        # The run in the file, or else ``fresh``. It must have this identity, while its options may change.
+        # The run in the file, or else ``fresh``. Another identity is refused; other options only warn.
         self.options = options
         decode, content = partial(_decode, fresh, identity), b""
         if is_leader() and self.path.exists():

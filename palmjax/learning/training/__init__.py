@@ -1,1 +1,1 @@
-"""Training unrolled networks: the examples, the loop, the optimiser and the history."""
+"""The public functions that train a network, and the loop, losses and optimiser that they share."""

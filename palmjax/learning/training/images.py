@@ -4,35 +4,25 @@ import itertools
 from collections.abc import Iterable
 from functools import partial
 
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
 
-from palmjax.core.blocks import safe_divide
 from palmjax.core.checks import as_count
 from palmjax.core.types import Numbers
 from palmjax.files.errors import StrPath
+from palmjax.learning.datasets import mixture, patches
+from palmjax.learning.datasets.batch import Dataset
+from palmjax.learning.datasets.corpus import as_images, describe, hold_out
 from palmjax.learning.network.network import Unrolled
 from palmjax.learning.network.scope import ANY, Scope
 from palmjax.learning.storage.checkpoints import Checkpoint
-from palmjax.learning.training import mixture, patches
-from palmjax.learning.training.corpus import as_images, describe, hold_out
 from palmjax.learning.training.history import History
-from palmjax.learning.training.loop import Dataset, fit
+from palmjax.learning.training.loop import OnStep, optimise
+from palmjax.learning.training.losses import image_loss
 from palmjax.learning.training.optimizer import as_optimizer
-from palmjax.learning.training.progress import OnStep
 
 SCHEMES = ("scrambled", "block")
 VALIDATION_BATCHES = 32
-FLOOR = 1e-4
-"""Errors far below this, 40 dB under the brightest value, hardly count: flat patches would rule the loss."""
-
-
-def image_loss(estimates: Array, images: Array) -> Array:
-    """The mean over images of the squared error in decibels, below the brightest value of the batch."""
-    errors = jnp.square(safe_divide(estimates - images, jnp.abs(images).max())).reshape(len(images), -1)
-    return 10 * jnp.log10(errors.mean(axis=1) + FLOOR).mean()
 
 
 def _as_range(ratio: float | tuple[float, float]) -> tuple[float, float]:
@@ -78,11 +68,9 @@ def train_on_images(
     optimizer, options = as_optimizer(net, steps, speed, optimizer)
     sound = as_images(images)
     training, held_out = map(sound.only, hold_out(len(sound), seed, "images"))
-    batches = mixture.batches if net.is_general else patches.batches
+    batches = mixture.batches if net.for_any_instrument else patches.batches
     validation = list(itertools.islice(batches(held_out, ratios, batch_size, seed), VALIDATION_BATCHES))
-    dataset = Dataset(
-        partial(batches, training, ratios, batch_size, seed), validation, image_loss, len(sound)
-    )
+    dataset = Dataset(partial(batches, training, ratios, batch_size, seed), validation, len(sound))
     options |= {"batch_size=": batch_size, "the training set": describe(sound.source)}
-    trained, history = fit(net, dataset, steps, optimizer, checkpoint, progress, options)
-    return trained.replace(scope=ANY if net.is_general else Scope(*ratios, SCHEMES)), history
+    trained, history = optimise(net, dataset, image_loss, steps, optimizer, checkpoint, progress, options)
+    return trained.replace(scope=ANY if net.for_any_instrument else Scope(*ratios, SCHEMES)), history

@@ -6,8 +6,9 @@ loop on the same stream of batches.
 
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,17 +23,18 @@ from palmjax.core.compiling import standard_promotion
 from palmjax.core.mapping import spread
 from palmjax.core.placement import Devices, all_devices, fetch, replicate
 from palmjax.core.processes import check_agreement, from_all
-from palmjax.core.pytree import Pytree, static
+from palmjax.core.progress import bar
 from palmjax.core.types import PyTree
+from palmjax.learning.datasets.batch import Batch, Dataset
 from palmjax.learning.network.network import Unrolled
 from palmjax.learning.network.proxes import LearnedProx
 from palmjax.learning.storage.checkpoints import Checkpoint, Snapshot, agree, fingerprint
 from palmjax.learning.training.history import History
-from palmjax.learning.training.progress import OnStep, reporting
+from palmjax.learning.training.losses import Loss
 from palmjax.ops.base import Operator
 
-Loss = Callable[[Array, Array], Array]
-"""From a batch of estimates and the batch of true signals to one number."""
+OnStep = Callable[[int, float], None]
+"""Called after each step, with the number of steps done and the latest validation loss."""
 
 CHECKS = 50
 """How often a run is validated and saved, unless that would leave more than `LONGEST_GAP` steps between."""
@@ -57,33 +59,12 @@ class Trainable(Protocol):
 Model = TypeVar("Model", bound=Trainable)
 
 
-class Batch(Pytree):
-    """Signals along the first axis, and their measurements by one ``A``, or by a stack with one for each."""
-
-    A: Operator
-    b: PyTree
-    x: Array
-    stacked: bool = static(default=False)
-    scored: Operator | None = None
-    """If there are no clean signals: what predicts ``x``, which then holds other measurements of them."""
-
-
-class Dataset(NamedTuple):
-    """What to learn from."""
-
-    batches: Callable[[int], Iterator[Batch]]
-    """The endless stream from a given step on. It must be the same stream whatever step it starts at."""
-    validation: Sequence[Batch]
-    loss: Loss
-    size: int | None = None
-    """The number of images or sets of measurements, if it is made from those."""
-
-
 @partial(jax.jit, static_argnums=(0, 1))
 def _batch_loss(loss: Keyed, devices: Devices, net: Trainable, batch: Batch) -> Array:
     """The loss sees the whole batch, so it need not be a mean, and the number of devices cannot change it."""
     shared, items = ((), (batch.A, batch.b)) if batch.stacked else ((batch.A,), (batch.b,))
-    estimates = spread(Partial(type(net).__call__, net, *shared), items, devices)
+    # A new function, or ``spread`` would reuse its trace of what the user's code computed before.
+    estimates = spread(Partial(partial(type(net).__call__), net, *shared), items, devices)
     return loss.value(estimates if batch.scored is None else jax.vmap(batch.scored.apply)(estimates), batch.x)
 
 
@@ -122,15 +103,17 @@ def _update(
 
 def _code_key(loss: Loss, net: Trainable, batch: Batch) -> Hashable:
     """Changes with whatever the loss, or the user's own parts of the network or the operator, close over."""
-    A, b = jax.tree.map(lambda leaf: leaf[0], (batch.A if batch.stacked else None, batch.b))
+    batched = batch.A if batch.stacked else None, batch.b
+    A, b = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batched)
     network = user_code_key(type(net).__call__, net, A or batch.A, b)
     return network, program_key(loss, batch.x, batch.x)
 
 
 @standard_promotion
-def fit(
+def optimise(
     net: Model,
     dataset: Dataset,
+    loss: Loss,
     steps: int,
     optimizer: optax.GradientTransformation,
     checkpoint: Checkpoint | None,
@@ -154,16 +137,16 @@ def fit(
     leaders = from_all(identity)[0]
     facts = {"number of steps": steps, "number of examples": dataset.size, "speed=": options.get("speed=")}
     check_agreement(facts | {name: agree(leaders[name], identity[name]) for name in identity})
-    run = Snapshot(start, optimizer.init(start), start, [], [0], [])
+    run = Snapshot(start, jax.jit(optimizer.init)(start), start, [], [0], [])
     if checkpoint is not None:
         run = checkpoint.restore(run, identity, options | {"the number of steps": steps})
     devices = all_devices()
-    loss = Keyed((dataset.loss, _code_key(dataset.loss, net, dataset.validation[0])), dataset.loss)
+    keyed = Keyed((loss, _code_key(loss, net, dataset.validation[0])), loss)
     net, parameters, state = replicate((net, run.parameters, run.state), devices)
 
     def validate(parameters: PyTree) -> float:
         candidate = net.with_parameters(parameters)
-        return float(np.mean([_batch_loss(loss, devices, candidate, each) for each in dataset.validation]))
+        return float(np.mean([_batch_loss(keyed, devices, candidate, each) for each in dataset.validation]))
 
     if not run.validation:
         run.validation.append(validate(parameters))
@@ -174,10 +157,10 @@ def fit(
 
     gap = min(max(steps // CHECKS, 10), LONGEST_GAP)
     batches = dataset.batches(len(run.loss))
-    with reporting(progress, steps, len(run.loss)) as report:
+    with _reporting(progress, steps, len(run.loss)) as report:
         while len(run.loss) < steps and not _is_stuck(run.loss):
             parameters, state, value = _update(
-                loss, devices, optimizer, net, parameters, state, next(batches)
+                keyed, devices, optimizer, net, parameters, state, next(batches)
             )
             run = run._replace(parameters=parameters, state=state)
             run.loss.append(float(value))
@@ -199,6 +182,17 @@ def fit(
     if advice := _advice(history):
         warnings.warn(advice, TrainingWarning, stacklevel=4)
     return best, history
+
+
+@contextmanager
+def _reporting(progress: bool | OnStep | None, steps: int, done: int) -> Iterator[OnStep]:
+    """``progress`` itself if it is a function, and otherwise one that moves a bar."""
+    if callable(progress):
+        yield progress
+        return
+    with bar("Training", steps, progress) as show:
+        show(done, "")
+        yield lambda step, loss: show(step, f"step {step}/{steps}, validation loss {loss:.2f}")
 
 
 def _is_stuck(losses: Sequence[float] | np.ndarray) -> bool:

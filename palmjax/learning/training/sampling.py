@@ -10,20 +10,22 @@ from jax import Array, lax
 
 from palmjax.core.blocks import root_mean_square, safe_divide, safe_sqrt, squared
 from palmjax.core.checks import as_count
+from palmjax.core.compiling import compiled
 from palmjax.core.dtypes import HIGHEST
 from palmjax.core.placement import fetch
 from palmjax.core.pytree import Pytree, static
 from palmjax.core.types import Numbers, PyTree
+from palmjax.learning.datasets.batch import Batch, Dataset
+from palmjax.learning.datasets.examples import as_examples
+from palmjax.learning.datasets.sources import with_noise
 from palmjax.learning.network.conditioning import orthonormalising
 from palmjax.learning.network.network import Unrolled
 from palmjax.learning.storage.checkpoints import Checkpoint
-from palmjax.learning.training.examples import as_examples
 from palmjax.learning.training.history import History
-from palmjax.learning.training.loop import Batch, Dataset, Loss, fit
+from palmjax.learning.training.loop import OnStep, optimise
+from palmjax.learning.training.losses import Loss, nmse
 from palmjax.learning.training.optimizer import as_optimizer
-from palmjax.learning.training.progress import OnStep
-from palmjax.learning.training.signals import as_snr, nmse, trained_for
-from palmjax.learning.training.sources import with_noise
+from palmjax.learning.training.signals import as_snr, trained_for
 from palmjax.ops.algebra.foreign import OperatorLike, as_operator
 from palmjax.ops.algebra.pointwise import Identity
 from palmjax.ops.algebra.rows import WeightedRows
@@ -63,14 +65,14 @@ class _Camera(Pytree):
         latent = {name: safe_divide(array, root_mean_square(array)) for name, array in arrays.items()}
         return cls(net.replace(scope=None, orthonormalises=None), A, latent, snr, binary, fewest)
 
+    @compiled()
     def operator(self) -> Operator:
         if isinstance(self.start, Sensing):  # Of a scheme's arrays, only the matrix for its blocks is real.
             (rows,) = self.latent.values()
             for _ in range(2):  # The second pass removes what the ridge and rounding leave of the first.
                 rows = jnp.matmul(orthonormalising(rows), rows, precision=HIGHEST)
-            rows = safe_divide(
-                rows, safe_sqrt(squared(rows).sum(1, keepdims=True))
-            )  # The ridge shortens them.
+            lengths = safe_sqrt(squared(rows).sum(1, keepdims=True))  # The ridge leaves them a little short.
+            rows = safe_divide(rows, lengths)
             return Sensing(self.start.scheme, self.start.in_shape, self.start.arrays | {"matrix": rows})
         leaves, structure = jax.tree.flatten(self.start)
         for name, latent in self.latent.items():
@@ -147,8 +149,8 @@ def learn_sampling(
             seeds = np.random.default_rng([seed, purpose, index]).integers(2**31, size=len(x), dtype=np.int32)
             yield Batch(Identity(A.in_shape), (fetch(x), seeds), fetch(x))
 
-    dataset = Dataset(lambda start: batches(stream(start), 0, start), list(batches(held_out, 1, 0)), loss)
-    camera, history = fit(camera, dataset, steps, optimizer, checkpoint, progress, options)
+    dataset = Dataset(lambda start: batches(stream(start), 0, start), list(batches(held_out, 1, 0)))
+    camera, history = optimise(camera, dataset, loss, steps, optimizer, checkpoint, progress, options)
     net = trained_for(camera.net, A)
     if fewest is not None and net.scope is not None:
         net = net.replace(scope=net.scope._replace(lowest=net.scope.lowest * fewest / A.out_shape[-1]))

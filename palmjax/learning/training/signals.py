@@ -4,37 +4,27 @@ import warnings
 from collections.abc import Iterable
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
-from palmjax.core.blocks import dot, safe_divide
 from palmjax.core.checks import as_count, as_finite
 from palmjax.core.types import Numbers
+from palmjax.learning.datasets.examples import as_examples, as_measured_examples
+from palmjax.learning.datasets.sources import Draw, as_dataset, first_operator, is_draw, refuse_pair
 from palmjax.learning.network.conditioning import is_wide_matrix
 from palmjax.learning.network.network import Unrolled
 from palmjax.learning.network.scope import Scope
 from palmjax.learning.storage.checkpoints import Checkpoint
-from palmjax.learning.training.examples import as_examples, as_measured_examples
 from palmjax.learning.training.history import History
-from palmjax.learning.training.loop import Loss, TrainingWarning, fit
+from palmjax.learning.training.loop import OnStep, TrainingWarning, optimise
+from palmjax.learning.training.losses import Loss, nmse
 from palmjax.learning.training.optimizer import as_optimizer
-from palmjax.learning.training.progress import OnStep
-from palmjax.learning.training.sources import Draw, as_dataset, first_operator, is_draw, refuse_pair
 from palmjax.ops.algebra.foreign import OperatorLike
 from palmjax.ops.base import Operator
 
 
-def nmse(estimates: Array, signals: Array) -> Array:
-    """The summed squared error over the summed squared signal, in decibels, down to rounding error."""
-    peak = jnp.abs(signals).max()
-    error, signals = safe_divide(estimates - signals, peak), safe_divide(signals, peak)
-    return 10 * jnp.log10(
-        safe_divide(dot(error, error), dot(signals, signals)) + jnp.finfo(peak.dtype).eps ** 2
-    )
-
-
-def _warn_of_hidden_weights(net: Unrolled, signal: Array) -> None:
+def _warn_of_hidden_weights(net: Unrolled, signal: np.ndarray) -> None:
     if net.prox is not None and "prox" not in net.frozen and net.prox.hides_weights(signal):
         warnings.warn(
             "the prox closes over its arrays, so they are not trained; pass them in a pytree, as "
@@ -110,9 +100,9 @@ def train(
     else:
         refuse_pair(signals, first)
         stream, held_out = as_examples(signals, validation, first.in_shape, batch_size, seed)
-    _warn_of_hidden_weights(net, jnp.zeros(first.in_shape, jax.tree.leaves(held_out)[0].dtype))
-    dataset = as_dataset(net, A if is_draw(A) else first, stream, held_out, snr, loss, seed)
-    net, history = fit(net, dataset, steps, optimizer, checkpoint, progress, options)
+    _warn_of_hidden_weights(net, np.zeros(first.in_shape, jax.tree.leaves(held_out)[0].dtype))
+    dataset = as_dataset(net, A if is_draw(A) else first, stream, held_out, snr, seed)
+    net, history = optimise(net, dataset, loss, steps, optimizer, checkpoint, progress, options)
     return trained_for(net, first), history
 
 
@@ -123,7 +113,9 @@ def as_snr(snr: Numbers | None) -> Array | None:
 
 
 def trained_for(net: Unrolled, A: Operator) -> Unrolled:
-    """The network, with a record of the operator's ratio and of how its rows were treated."""
+    """The network, with a record of the operator's ratio and of whether its rows were made orthonormal."""
     ratio, matrix = A.shape[0] / A.shape[1], A.per_column or A
-    orthonormalises = matrix.dense is not None if is_wide_matrix(matrix) and not net.is_general else None
+    orthonormalises = (
+        matrix.dense is not None if is_wide_matrix(matrix) and not net.for_any_instrument else None
+    )
     return net.replace(scope=Scope(ratio, ratio), orthonormalises=orthonormalises)

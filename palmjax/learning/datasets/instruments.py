@@ -120,7 +120,7 @@ def _pixels(rng: Generator, side: int, ratio: float) -> np.ndarray:
 
 
 class Family(NamedTuple):
-    """A kind of instrument, and how often it is drawn."""
+    """A kind of instrument, and the ``share`` of examples that it takes."""
 
     share: float
     gains: Callable[[Generator, int, float], np.ndarray]
@@ -139,7 +139,7 @@ FAMILIES = {
     "uneven": Family(0.02, _uneven_subset, scrambles=True, noisy=0.5),
     "pixels": Family(0.09, _pixels, 1, noisy=0.4),
     "fourier": Family(0.09, _fourier, noisy=0.4),
-    "views": Family(0.07, _views, noisy=0.8, noise=(0.002, 0.1)),
+    "views": Family(0.07, _views, noisy=0.8),
     "blur": Family(0.16, _blur, noisy=1, noise=(0.001, 0.06)),
     "denoising": Family(0.08, lambda rng, side, ratio: np.ones((side, side)), 1, noisy=1, noise=(0.01, 0.25)),
 }
@@ -161,17 +161,14 @@ def measure(
     level = _log_uniform(rng, *family.noise) * (rng.random() < family.noisy)
     noise = np.float32(level) * (gains > 0) * rng.standard_normal(gains.shape, np.float32)
     transform = _hartley(family.block or side, side)
-    return (
-        Filtered(patch.shape, gains.shape, signs.astype(np.float32), transform, gains / gains.max()),
-        noise,
-        patch,
-    )
+    A = Filtered(patch.shape, gains.shape, signs.astype(np.float32), transform, gains / gains.max())
+    return A, noise, patch
 
 
 VIEWS = 20
 
 
-def scan(rng: Generator, patch: np.ndarray) -> tuple[Radon, np.ndarray, np.ndarray]:
+def ct_scan(rng: Generator, patch: np.ndarray) -> tuple[Radon, np.ndarray, np.ndarray]:
     """As `measure`, for CT. For fewer views some are taken twice or more, which keeps the shapes."""
     side, distinct = len(patch), rng.choice([VIEWS, VIEWS, 14, 10, 7])
     angles = np.pi * (np.arange(VIEWS) % distinct + rng.random()) / distinct
@@ -183,9 +180,8 @@ def scan(rng: Generator, patch: np.ndarray) -> tuple[Radon, np.ndarray, np.ndarr
     return A, np.float32(level) * rng.standard_normal(A.out_shape, np.float32), patch
 
 
-def learned(rng: Generator, side: int, ratios: tuple[float, float]) -> WeightedRows:
+def learned_patterns(rng: Generator, side: int, ratios: tuple[float, float]) -> WeightedRows:
     """The operator of ``scheme="learned"`` at a random ratio, as the first rows of a complete one."""
     A = Sensing.draw("learned", (side, side), 1.0, int(rng.integers(2**31)))
-    return WeightedRows(
-        A, jnp.asarray(np.arange(side**2) < _log_uniform(rng, *ratios) * side**2, jnp.float32)
-    )
+    used = np.arange(side**2) < _log_uniform(rng, *ratios) * side**2
+    return WeightedRows(A, jnp.asarray(used.astype(np.float32)))

@@ -9,18 +9,17 @@ import optax
 
 from palmjax.core.checks import as_count, as_key
 from palmjax.files.errors import StrPath
-from palmjax.learning.method import equations_for
+from palmjax.learning.datasets.batch import Batch, Dataset
+from palmjax.learning.datasets.corpus import as_measurements, hold_out
+from palmjax.learning.datasets.self_supervision import SelfSupervision, hide_rows, self_supervision_for
+from palmjax.learning.network.estimate import white_equations
 from palmjax.learning.network.network import Unrolled
 from palmjax.learning.network.scope import ANY, Scope
 from palmjax.learning.storage.checkpoints import Checkpoint
-from palmjax.learning.training.corpus import as_measurements, hold_out
 from palmjax.learning.training.history import History
-from palmjax.learning.training.loop import Batch, Dataset, fit
+from palmjax.learning.training.loop import OnStep, optimise
+from palmjax.learning.training.losses import nmse
 from palmjax.learning.training.optimizer import as_optimizer
-from palmjax.learning.training.progress import OnStep
-from palmjax.learning.training.shrinking import Teach, teaching_for
-from palmjax.learning.training.signals import nmse
-from palmjax.learning.training.splitting import split
 from palmjax.solver.measurements import Measurements
 
 
@@ -53,23 +52,22 @@ def train_on_measurements(
     optimizer, options = as_optimizer(net, steps, speed, optimizer)
     sound, description = as_measurements(measurements)
     kept, held = hold_out(len(sound), seed, "sets of measurements")
-    equations = [equations_for(net, m.operator, m.b, m.fit) for m in sound]
+    equations = [white_equations(net, m.operator, m.b, m.fit) for m in sound]
 
-    def batch(teach: Teach, index: int, step: int) -> Batch:
+    def batch(supervise: SelfSupervision, index: int, step: int) -> Batch:
         A, b = equations[index]
-        return teach(A, b[None], jax.random.fold_in(as_key(seed), step))
+        return supervise(A, np.asarray(b)[None], jax.random.fold_in(as_key(seed), step))
 
     def batches(start: int) -> Iterator[Batch]:
-        teach = teaching_for(net)
+        supervise = self_supervision_for(net)
         for step in itertools.count(start):
             epoch, place = divmod(step, len(kept))
-            yield batch(teach, np.random.default_rng([seed, epoch]).permutation(kept)[place], step)
+            yield batch(supervise, np.random.default_rng([seed, epoch]).permutation(kept)[place], step)
 
-    validation = [batch(split, index, 2**31 + index) for index in held.tolist()]
-    dataset, options = (
-        Dataset(batches, validation, nmse, len(sound)),
-        options | {"the training set": description},
+    dataset = Dataset(
+        batches, [batch(hide_rows, index, 2**31 + index) for index in held.tolist()], len(sound)
     )
-    trained, history = fit(net, dataset, steps, optimizer, checkpoint, progress, options)
+    options |= {"the training set": description}
+    trained, history = optimise(net, dataset, nmse, steps, optimizer, checkpoint, progress, options)
     ratios = [A.shape[0] / A.shape[1] for A, _ in equations]
-    return trained.replace(scope=ANY if net.is_general else Scope(min(ratios), max(ratios))), history
+    return trained.replace(scope=ANY if net.for_any_instrument else Scope(min(ratios), max(ratios))), history

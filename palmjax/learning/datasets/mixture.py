@@ -7,13 +7,15 @@ from collections.abc import Iterator, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from PIL import Image
 
-from palmjax.core.types import Numbers
-from palmjax.learning.training.instruments import learned, measure, scan
-from palmjax.learning.training.loop import Batch
-from palmjax.learning.training.patches import COLOUR_SHARE, POOL, SIDE, STAY, TILE, as_batch, crop, squared_up
-from palmjax.learning.training.synthetic import dead_leaves
+from palmjax.core.types import AnyArray, Numbers
+from palmjax.learning.datasets.batch import Batch
+from palmjax.learning.datasets.instruments import ct_scan, learned_patterns, measure
+from palmjax.learning.datasets.patches import COLOUR_SHARE, POOL, SIDE, STAY, TILE, as_batch, augmented, crop
+from palmjax.learning.datasets.synthetic import dead_leaves
+from palmjax.ops.base import Operator
 
 GENERATED = 0.08
 """The share of tiles that are generated."""
@@ -22,18 +24,15 @@ SCANS = 0.055
 LEARNED = 0.15
 """The share of steps that take the learned patterns."""
 ZOOMS = (1.6, 1.0, 1.0, 1.0, 0.7, 0.7, 0.5, 0.5)
-"""Shrunk photographs are sharper, as small ones are; many instruments sample finer than they resolve."""
+"""Shrinking makes a photograph sharp, as small ones are. Enlarging imitates an oversampling instrument."""
 _TRIES = 2  # A flat patch teaches little, so the busiest of so many is taken.
 
 
-def _shrunk(image: np.ndarray, zoom: float) -> np.ndarray:
-    size = [max(round(zoom * n), 1) for n in image.shape[1::-1]]
-    planes = np.moveaxis(np.atleast_3d(image), 2, 0)
+def _zoomed(image: np.ndarray, zoom: float) -> np.ndarray:
+    height, width = (max(round(zoom * n), 1) for n in image.shape[:2])
+    pictures = map(Image.fromarray, np.moveaxis(np.atleast_3d(image), 2, 0))
     planes = np.dstack(
-        [
-            np.asarray(Image.fromarray(plane).resize((size[0], size[1]), Image.Resampling.BICUBIC))
-            for plane in planes
-        ]
+        [np.asarray(each.resize((width, height), Image.Resampling.BICUBIC)) for each in pictures]
     )
     return planes if image.ndim == 3 else planes[..., 0]
 
@@ -42,7 +41,12 @@ def _patch(rng: np.random.Generator, tile: np.ndarray, colour: bool, side: int =
     crops = (crop(rng, tile, side) for _ in range(_TRIES))
     patch = max(crops, key=lambda each: each[::4, ::4].std((0, 1)).sum())
     patch = np.broadcast_to(np.atleast_3d(patch), (*patch.shape[:2], 3)) if colour else patch
-    return squared_up(rng, patch, colour, side)
+    return augmented(rng, patch, colour, side)
+
+
+@jax.jit
+def _measure_all(A: Operator, patches: AnyArray) -> Array:
+    return jax.vmap(A.apply)(jnp.asarray(patches))
 
 
 def batches(
@@ -59,7 +63,7 @@ def batches(
             return dead_leaves(rng, 2 * SIDE)
         image = np.asarray(images[int(order[visit % len(order)])], np.float32)
         zoom = max(rng.choice(ZOOMS), min(2 * SIDE / min(image.shape[:2]), 1))
-        return _shrunk(crop(rng, image, round(TILE / zoom)), zoom) / (np.abs(image).max() or 1)
+        return _zoomed(crop(rng, image, round(TILE / zoom)), zoom) / (np.abs(image).max() or 1)
 
     for step in itertools.count(start):
         rng = np.random.default_rng([seed, 2, step])
@@ -68,9 +72,12 @@ def batches(
         count = max(size // (3 if colour else 4 if scans else 1), 1)  # about as many numbers in each batch
         tiles = map(tile, (step // STAY + rng.integers(min(POOL, 2 * len(images)), size=count)).tolist())
         if scans:
-            yield as_batch([scan(rng, _patch(rng, each, colour, 2 * SIDE)) for each in tiles])
+            yield as_batch([ct_scan(rng, _patch(rng, each, colour, 2 * SIDE)) for each in tiles])
         elif COLOUR_SHARE <= kind < COLOUR_SHARE + LEARNED:
-            A, x = learned(rng, SIDE, ratios), np.stack([_patch(rng, each, colour) for each in tiles])
-            yield Batch(A, jax.vmap(A.__matmul__)(x), jnp.asarray(x))
+            A, x = (
+                learned_patterns(rng, SIDE, ratios),
+                np.stack([_patch(rng, each, colour) for each in tiles]),
+            )
+            yield Batch(A, _measure_all(A, x), x)
         else:
             yield as_batch([measure(rng, _patch(rng, each, colour), ratios) for each in tiles])

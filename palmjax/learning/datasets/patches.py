@@ -1,4 +1,4 @@
-"""Training data for image networks: an endless stream of patches, each measured in a new way."""
+"""Patches of images, each under a new scrambled or block operator: what ``prox="conv"`` learns from."""
 
 import functools
 import itertools
@@ -11,7 +11,7 @@ from jax import Array
 from scipy.linalg import block_diag
 
 from palmjax.core.types import Numbers
-from palmjax.learning.training.loop import Batch
+from palmjax.learning.datasets.batch import Batch
 from palmjax.ops.base import Operator
 from palmjax.ops.physics.schemes import BLOCK, Masked
 
@@ -71,7 +71,7 @@ def as_batch(examples: Sequence[tuple[Operator, np.ndarray, np.ndarray]]) -> Bat
     return _as_batch(*jax.tree.map(lambda *leaves: np.stack(leaves), *examples))
 
 
-def squared_up(rng: np.random.Generator, patch: np.ndarray, colour: bool, side: int = SIDE) -> np.ndarray:
+def augmented(rng: np.random.Generator, patch: np.ndarray, colour: bool, side: int = SIDE) -> np.ndarray:
     """A crop as a full square, mirrored out if it is small, in one of its eight orientations."""
     if patch.ndim == 3 and not colour:
         patch = patch @ LUMA
@@ -104,5 +104,5 @@ def batches(
         colour = len(tiles) == -(-size // 3)
         if not colour:
             tiles = [tile(visit) for visit in np.resize(visits, size).tolist()]
-        examples = [_measure(rng, squared_up(rng, crop(rng, each, SIDE), colour), ratios) for each in tiles]
+        examples = [_measure(rng, augmented(rng, crop(rng, each, SIDE), colour), ratios) for each in tiles]
         yield as_batch(examples)

@@ -1,4 +1,4 @@
-"""Where the batches of `palmjax.train` come from: simulated measurements, measured pairs, or measurements."""
+"""The batches of `palmjax.train`: signals that it measures itself, measured pairs, or measurements alone."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -14,12 +14,11 @@ from palmjax.core.closures import user_code_key
 from palmjax.core.compiling import compiled
 from palmjax.core.placement import all_devices, fetch, replicate
 from palmjax.core.types import PyTree
+from palmjax.learning.datasets.batch import Batch, Dataset
+from palmjax.learning.datasets.examples import Stream
+from palmjax.learning.datasets.self_supervision import SelfSupervision, hide_rows, self_supervision_for
 from palmjax.learning.network.conditioning import normalise_for_network
 from palmjax.learning.network.network import Unrolled
-from palmjax.learning.training.examples import Stream
-from palmjax.learning.training.loop import Batch, Dataset, Loss
-from palmjax.learning.training.shrinking import Teach, teaching_for
-from palmjax.learning.training.splitting import split
 from palmjax.ops.algebra.foreign import OperatorLike, as_operator
 from palmjax.ops.algebra.pointwise import Identity
 from palmjax.ops.base import Operator
@@ -46,18 +45,15 @@ def first_operator(A: Any) -> Operator:
 
 
 def refuse_pair(signals: Any, A: Operator) -> None:
-    """``(signals, measurements)`` would pass for two batches, if ``A`` is square."""
-    if not (
-        isinstance(signals, tuple | list)
-        and len(signals) == 2
-        and all(hasattr(each, "shape") for each in signals)
-    ):
+    """Refuse ``(signals, measurements)`` as the signals. For a square ``A`` it looks like two batches."""
+    is_two = isinstance(signals, tuple | list) and len(signals) == 2
+    if not (is_two and all(hasattr(each, "shape") for each in signals)):
         return
     x, b = signals
     if (tuple(x.shape[1:]), tuple(b.shape)) != (A.in_shape, (*x.shape[:1], *A.out_shape)):
         return
     if A.in_shape == A.out_shape and len(x) > 1:
-        # What sets one example apart from the others shows in its own measurements, and in no other signal.
+        # Less their mean, measurements correlate with A of their own signals, and another batch does not.
         predicted, given = np.stack([A @ np.asarray(each) for each in x[:16]]), np.asarray(b[:16])
         predicted, given = predicted - predicted.mean(0), given - given.mean(0)
         if abs(np.vdot(predicted, given)) <= 0.5 * np.linalg.norm(predicted) * np.linalg.norm(given):
@@ -104,38 +100,34 @@ class _Prepared(NamedTuple):
 
 
 def as_dataset(
-    net: Unrolled, A: Any, stream: Stream, held_out: list[PyTree], snr: Array | None, loss: Loss, seed: int
+    net: Unrolled, A: Any, stream: Stream, held_out: list[PyTree], snr: Array | None, seed: int
 ) -> Dataset:
     """For examples that are signals, or pairs of signals and measurements whose signals may be None."""
     dtype = jax.tree.leaves(held_out)[0].dtype
 
     def prepare(A: Operator) -> _Prepared:
-        """Once here, rather than by the network for every example. A general one has no such cost."""
+        """Normalise it once, and not for every example. A network for any instrument takes it as it is."""
         code = user_code_key(lambda A, x: A.adjoint(A.apply(x)), A, np.zeros(A.in_shape, dtype))
         normalised, W = (
-            (A, Identity(A.out_shape)) if net.is_general else _normalise(A, dtype=dtype, code=code)
+            (A, Identity(A.out_shape)) if net.for_any_instrument else _normalise(A, dtype=dtype, code=code)
         )
         return _Prepared(A, replicate(normalised, all_devices()), W, code)
 
     fixed = None if is_draw(A) else prepare(as_operator(A))
 
-    def batches(groups: Iterable[PyTree], first_key: Array, start: int, teach: Teach) -> Iterator[Batch]:
+    def batches(
+        groups: Iterable[PyTree], first_key: Array, start: int, supervise: SelfSupervision
+    ) -> Iterator[Batch]:
         for index, group in enumerate(groups, start):
-            (x, b), key = (
-                group if isinstance(group, tuple) else (group, None),
-                jax.random.fold_in(first_key, index),
-            )
-            own = fixed or prepare(as_operator(A(jax.random.fold_in(key, 2**31))))
+            x, b = group if isinstance(group, tuple) else (group, None)
+            key = jax.random.fold_in(first_key, index)
+            other_key = jax.random.fold_in(key, 2**31)
+            own = fixed or prepare(as_operator(A(other_key)))
             b, x = fetch((_measure(own.A, own.W, x, b, snr, key, code=own.code), x))
-            yield (
-                Batch(own.normalised, b, x)
-                if x is not None
-                else teach(own.normalised, b, jax.random.fold_in(key, 2**31))
-            )
+            yield supervise(own.normalised, b, other_key) if x is None else Batch(own.normalised, b, x)
 
     training_key, validation_key = jax.random.split(as_key(seed))
     return Dataset(
-        lambda start: batches(stream(start), training_key, start, teaching_for(net)),
-        list(batches(held_out, validation_key, 0, split)),
-        loss,
+        lambda start: batches(stream(start), training_key, start, self_supervision_for(net)),
+        list(batches(held_out, validation_key, 0, hide_rows)),
     )

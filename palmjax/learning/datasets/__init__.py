@@ -1,0 +1,1 @@
+"""What a network learns from: streams of batches, made from signals, images or measurements."""
