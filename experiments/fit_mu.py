@@ -7,7 +7,7 @@ several ratios and schemes, and minimises the squared loss of PSNR against each 
 and its pilot are internal, so this script reaches past the public API to fit the very code that ships.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,18 +19,10 @@ from skimage import transform, util
 import palmjax as pj
 from experiments import report
 from experiments.learning import grey_images
-from palmjax.imaging.pilot import (
-    COEFFICIENTS,
-    PILOT_STEPS,
-    PILOT_TOLERANCE,
-    PilotStatistics,
-    best_mu,
-    judge_pilot,
-    pilot_problem,
-)
-from palmjax.imaging.reconstruct import gain_and_white, pose_image
+from palmjax.imaging.pilot import COEFFICIENTS, Pilot, PilotStatistics, best_mu, judge_pilot
+from palmjax.imaging.posing import pose_image
 from palmjax.solver.minimise import minimise
-from palmjax.solver.settings import check_settings
+from palmjax.solver.settings import Settings
 
 SIDE = 128
 MUS = np.array([1e-4, 1e-3, 3e-3, 0.008, 0.018, 0.035, 0.06, 0.1, 0.17, 0.3, 0.5], np.float32)
@@ -41,9 +33,10 @@ SETUPS += [("fourier", 0.25), ("pixels", 0.5), ("block", 0.25)]
 @jax.jit
 def sweep(m: pj.Measurements, clean: Array) -> tuple[PilotStatistics, Array]:
     """The statistics of the pilot, and the PSNR lost at each μ."""
-    problem = pilot_problem(pose_image(m, None), gain_and_white(m)[1])
-    pilot = minimise(problem, check_settings(problem, PILOT_TOLERANCE, PILOT_STEPS))
-    images = pj.path(problem.A, problem.b, MUS, prior=problem.prior, tol=PILOT_TOLERANCE, max_iter=200).x
+    problem, limits = pose_image(m)[0], Settings(tol=0.05, max_iter=200)
+    first = cast(Pilot, problem.rule).first(problem, limits)
+    pilot = minimise(problem.replace(**first.problem), limits.replace(**first.settings))
+    images = pj.path(problem.A, problem.b, MUS, prior=problem.prior, tol=0.05, max_iter=200).x
     scores = jax.vmap(lambda image: pj.psnr(image, clean))(images)
     return judge_pilot(problem, pilot.x), scores.max() - scores
 
