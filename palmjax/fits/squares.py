@@ -146,7 +146,7 @@ class Squares(ResidualFit):
     def misfit(self, b: Array) -> Misfit:
         if self.weights is None:
             return _Quadratic(1.0, None, self.offset)
-        # Weights of size 1 leave the units to μ, where a change of scale cannot overflow.
+        # The scale of the weights moves into μ, so that products with them cannot overflow.
         size = power_of_two(lax.stop_gradient(self.weights.mean()))
         return _Quadratic(1 / size, self.weights / size, self.offset)
 

@@ -50,7 +50,7 @@ def adjoint_error(A: Operator, *, dtype: DTypeLike, code: Hashable) -> Array:
     size = safe_divide(blocks.norm(Ax), blocks.norm(x), 1)
     size = jnp.where(size > 0, size, 1)
     Ax /= size
-    # A random y sees any fault, but its products are small; y = Ax sees a wrong scale or sign clearly.
+    # A random y shows any fault, but faintly, as ⟨Ax, y⟩ is small. y = Ax shows a wrong scale or sign.
     ys = jnp.stack([white_noise(A.out_shape, Ax.dtype, 2), Ax])
 
     def error(y: Array) -> Array:

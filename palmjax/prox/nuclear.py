@@ -40,7 +40,7 @@ def _shrink_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     kept = s > t
     h = jnp.where(kept, 1 - safe_divide(t, s), t == 0)
     si, sj, turned = s[:, :, None], s[:, None], _times(dX, _h(Vh))
-    differences = jnp.where(  # of h in s, times sᵢ
+    differences = jnp.where(  # the divided differences of h, times sᵢ
         kept[:, :, None] & kept[:, None],
         safe_divide(t, sj),
         safe_divide(si, si - sj) * (h[:, :, None] - h[:, None]),

@@ -112,7 +112,7 @@ def _check_derivative(name: str, f: Term, v: PyTree, direction: PyTree, t: float
     )
     step = tolerance(v) ** 0.8
     difference = (f.prox(v + direction * step, t) - f.prox(v - direction * step, t)) / (2 * step)
-    # In the 1-norm, an entry that crosses a kink counts for little.
+    # A finite difference is wrong for the few entries that cross a kink, and the 1-norm weighs those little.
     error, size = (
         sum(jnp.abs(leaf).sum() for leaf in jax.tree.leaves(it)) for it in (slope - difference, direction)
     )

@@ -41,7 +41,7 @@ class Distributed(Operator):
     """Otherwise each has an input of its own too."""
 
     def _each(self, function: Callable[..., Array], value: Array, is_shared: bool) -> Array:
-        # The numbers count the parts, which may hold no arrays.
+        # The parts may hold no arrays, so an index for each tells ``spread`` how many there are.
         shared, own = ((value,), ()) if is_shared else ((), (value,))
         items = *own, self.parts, jnp.arange(self.out_shape[0])
         return spread(Partial(_numbered, Partial(function), *shared), items, self.devices, 1)

@@ -106,7 +106,8 @@ def _adjoint(plan: _Plan, samples: Array, points: Array) -> Array:
     return plan.deapodise(padded[:, *inside], math.prod(plan.grid))
 
 
-# The slope in the points is itself a transform, and so as accurate as the values. The kernel's is not.
+# The derivative in the points is written as a transform, so it is as accurate as the values. Differentiating
+# the interpolation kernel would be less so.
 
 
 @partial(_forward.defjvp, symbolic_zeros=True)

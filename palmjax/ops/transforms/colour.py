@@ -6,7 +6,7 @@ from palmjax.core.pytree import static
 from palmjax.ops.base import Bound, Operator
 
 CHROMA_WEIGHT = 2.3
-"""Colour varies less than brightness does. Charging it more gains about 2 dB at 25 %."""
+"""Colour varies less than brightness, and charging it more gains about 2 dB at 25 %. It was set by hand."""
 
 
 class StressChroma(Operator):

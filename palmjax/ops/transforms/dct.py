@@ -21,8 +21,8 @@ from palmjax.core.types import Shape, ShapeLike
 from palmjax.ops.algebra.unitary import Unitary
 from palmjax.ops.transforms.axis import along, multiply
 
-_LONGEST_DENSE = 64
-_SHORTEST_SPLIT = 2048
+_LONGEST_DENSE = 64  # Up to this length, an axis is transformed by a dense matrix rather than an FFT.
+_SHORTEST_SPLIT = 2048  # From this length on, a single line is split by a radix into several shorter FFTs.
 _RADICES = (16, 20, 18, 14, 24, 12, 10, 8)  # even, and best first
 
 

@@ -17,8 +17,8 @@ from palmjax.ops.transforms.axis import multiply
 Filters = np.ndarray
 """The low-pass and high-pass taps, of shape ``(2, length)``, with an even length."""
 
-_LONGEST_DENSE = 64
-_MOST_TAPS, _MOST_TAPS_IF_ONE_LINE = 16, 10  # for sums of shifted copies
+_LONGEST_DENSE = 64  # Up to this length, a level is one product with a dense matrix.
+_MOST_TAPS, _MOST_TAPS_IF_ONE_LINE = 16, 10  # Filters up to this long are applied as sums of shifted copies.
 _STRIDES = (16, 18, 15, 20, 14, 12, 24, 10, 25, 8, 32)  # coefficients per band and window, best first
 
 
