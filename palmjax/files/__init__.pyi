@@ -29,6 +29,8 @@ from .patterns import read_counts as read_counts
 from .patterns import read_patterns as read_patterns
 from .references import References as References
 from .references import read_reference as read_reference
+from .references import reference_range as reference_range
+from .reports import as_json as as_json
 from .reports import write_report as write_report
 from .results import check_result_output as check_result_output
 from .results import write_result as write_result

@@ -16,14 +16,21 @@ Row = Mapping[str, Any]
 
 def write_report(path: StrPath, rows: Iterable[Row]) -> None:
     """Write rows of text, paths, numbers and None as ``.csv`` or ``.json``. Rows may differ in keys."""
-    write = _write_csv if checked_suffix(path, "report") == ".csv" else _write_json
-    plain = [{key: _plain(value) for key, value in row.items()} for row in rows]
+    is_csv = checked_suffix(path, "report") == ".csv"
     # A file name need not be valid UTF-8, and must not cost the user the whole report.
     with (
         atomic_write(path) as temporary,
         temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
     ):
-        write(file, plain)
+        if is_csv:
+            _write_csv(file, list(rows))
+        else:
+            file.write(json.dumps(_strict(list(rows)), indent=2, ensure_ascii=False) + "\n")
+
+
+def as_json(value: object) -> str:
+    """Strict JSON in ASCII, of mappings and lists with any paths and arrays. NaN and infinity are null."""
+    return json.dumps(_strict(value), indent=2)
 
 
 def _plain(value: object) -> object:
@@ -37,7 +44,7 @@ def _write_csv(file: TextIO, rows: Iterable[Row]) -> None:
     columns = list(dict.fromkeys(key for row in rows for key in row))
     writer = csv.writer(file)
     writer.writerow(map(_inert, columns))
-    writer.writerows([_inert(row.get(column)) for column in columns] for row in rows)
+    writer.writerows([_inert(_plain(row.get(column))) for column in columns] for row in rows)
 
 
 def _inert(value: object) -> object:
@@ -50,11 +57,11 @@ def _inert(value: object) -> object:
     return f"'{value}" if is_formula else value
 
 
-def _write_json(file: TextIO, rows: Iterable[Row]) -> None:
-    finite = [{key: _finite(value) for key, value in row.items()} for row in rows]
-    file.write(json.dumps(finite, indent=2, ensure_ascii=False) + "\n")
-
-
-def _finite(value: object) -> object:
+def _strict(value: object) -> object:
     """JSON has no infinity, which is the PSNR of a perfect image, and no NaN."""
+    value = _plain(value)
+    if isinstance(value, Mapping):
+        return {key: _strict(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(each) for each in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -10,7 +10,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from palmjax.cli.runtime.scores import scores
+from palmjax.cli.runtime.results import scores
 from palmjax.files import (
     FileError,
     read_array,

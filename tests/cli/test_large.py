@@ -25,6 +25,7 @@ PAGES = np.random.default_rng(0).integers(256, size=(3, 12, 12), dtype=np.uint8)
 
 def test_a_long_solve_shows_its_steps_and_the_time_left(palmjax, monkeypatch):
     monkeypatch.setattr(terminal, "_SECONDS_BETWEEN_LOG_LINES", 0)
+    monkeypatch.setattr("palmjax.solver.minimise.LEAST_ON_HOST", 1)
     write_measurements("a.npz", pj.sense(np.eye(16, dtype=np.float32), 0.5))
     outcome = palmjax("reconstruct a.npz -o b.png --tol 1e-9 --max-iter 30")
     assert re.search(
@@ -62,7 +63,7 @@ def test_each_page_of_a_stack_is_measured(palmjax, options):
 
 def test_each_page_of_a_stack_is_deblurred(palmjax):
     tifffile.imwrite("cells.tif", PAGES, photometric="minisblack")
-    np.save("point.npy", np.ones((1, 1)))
+    np.save("point.npy", np.pad([[1.0]], 1))
     rows = palmjax("deblur cells.tif --psf point.npy -o sharp --mu 1e-4 --reference cells.tif --json").json
     assert rows["mean_psnr"] > 50
     np.testing.assert_allclose(read_image("sharp/cells-3.tif"), PAGES[2] / 255, atol=0.01)

@@ -11,11 +11,20 @@ import pytest
 import scipy.io
 import tifffile
 
+import palmjax as pj
 from palmjax.cli.runtime.cache import use_compilation_cache
-from palmjax.files import read_array, read_finite_image, read_image, write_array, write_image
+from palmjax.files import (
+    read_array,
+    read_finite_image,
+    read_image,
+    write_array,
+    write_image,
+    write_measurements,
+)
 from palmjax.files.tomography import read_projections
 from palmjax.ops import Radon
 
+POINT = np.pad([[1.0]], 1)  # of one shape with the other tests, which then share a compilation
 QUICK = "--mu 1e-4 --max-iter 3"
 
 
@@ -26,7 +35,7 @@ def photos(rng):
     counts = rng.integers(4096, size=(12, 12), dtype=np.uint16)
     tifffile.imwrite("in/a.tif", counts, resolution=(2000, 4000), resolutionunit="centimeter")
     write_image("in/b.png", counts)
-    write_array("k.csv", np.ones((1, 1)))
+    write_array("k.csv", POINT)
     return counts
 
 
@@ -45,7 +54,7 @@ def test_a_stale_output_is_made_again_wherever_its_folder_has_moved(palmjax, pho
 
 
 def test_a_changed_kernel_or_another_array_of_its_file_makes_outputs_stale(palmjax, photos):
-    np.savez("k.npz", one=np.ones((1, 1)), two=np.ones((1, 2)))
+    np.savez("k.npz", one=POINT, two=POINT + 1)
     for name, status in (("one", "done"), ("one", "kept"), ("two", "done")):
         assert statuses(palmjax(f"deblur in --psf k.npz:{name} -o out --json {QUICK}")) == [status] * 2
 
@@ -63,8 +72,11 @@ def test_a_file_that_palmjax_did_not_make_is_replaced_only_by_force(palmjax, pho
     assert statuses(palmjax("sense in -o out --json --force")) == ["done", "done"]
 
 
-def test_a_repeat_gives_the_same_verdict(palmjax, photos):
-    palmjax("sense in -o measured")
+def test_a_repeat_gives_the_same_verdict(palmjax, rng, monkeypatch):
+    monkeypatch.setattr("palmjax.cli.runtime.batches.MOST_ITEMS", 1)
+    Path("measured").mkdir()
+    for name in "ab":
+        write_measurements(f"measured/{name}.npz", pj.sense(rng.random((16, 16), np.float32), 0.5))
     runs = [palmjax("reconstruct measured -o out --max-iter 3 --json") for _ in range(2)]
     assert [run.status for run in runs] == [3, 3]
     for run, name in itertools.product(runs, "ab"):
@@ -77,7 +89,7 @@ def test_a_repeat_gives_the_same_verdict(palmjax, photos):
 @pytest.mark.parametrize("options", ["--report k.csv", "--format csv --report out/a.csv"])
 def test_a_folders_report_replaces_no_input_and_no_output(palmjax, photos, options):
     assert "is also" in palmjax(f"deblur in --psf k.csv -o out {options}").error
-    assert read_array("k.csv").tolist() == [[1]]
+    assert read_array("k.csv").tolist() == POINT.tolist()
 
 
 def test_results_keep_their_inputs_depth_and_pixel_size(palmjax, photos):

@@ -45,12 +45,11 @@ def test_patterns_in_colour(palmjax, rng):
 
 
 def test_deblur(palmjax):
-    psf = np.ones((3, 3), np.float32)
-    np.savez(
-        "p.npz", psf=psf, blurred=(blurred := np.asarray(pj.ops.Convolution(psf / 9, IMAGE.shape) @ IMAGE))
-    )
-    outcome = palmjax("deblur p.npz:blurred --psf p.npz:psf --tol 0.01 -o x.npy --json")
-    assert_same(outcome, *pj.deblur(blurred, psf, tol=0.01, report=True))
+    psf = np.tril(np.ones((3, 3), np.float32))
+    blurred = np.asarray(pj.ops.Convolution(psf / 6, (12, 12)) @ IMAGE[:12, :12])
+    np.savez("p.npz", psf=psf, blurred=blurred)
+    outcome = palmjax("deblur p.npz:blurred --psf p.npz:psf --mu 1e-3 --tol 0.01 -o x.npy --json")
+    assert_same(outcome, *pj.deblur(blurred, psf, mu=1e-3, tol=0.01, report=True))
 
 
 def test_ct(palmjax):

@@ -7,9 +7,9 @@ import scipy.io
 import scipy.sparse
 from numpy.testing import assert_allclose
 
+import palmjax as pj
 from palmjax.cli.commands import systems
 from palmjax.files import read_array, read_image, write_array
-from palmjax.ops.algebra.matrix import Sparse
 
 ROWS, UNKNOWNS = 16, 24
 
@@ -62,13 +62,14 @@ def test_nu_with_reweighting_ignores_an_outlier(palmjax, A, x):
     assert_allclose(np.load("x.npy"), x, atol=1e-5)
 
 
-def test_a_sparse_matrix_stays_sparse_and_nonneg_holds(palmjax, A, x):
+def test_a_sparse_matrix_stays_sparse_and_nonneg_holds(palmjax, A, x, monkeypatch):
+    matrices = []
+    monkeypatch.setattr(systems, "as_operator", lambda M: matrices.append(M) or pj.ops.as_operator(M))
     write_array("A.mtx", scipy.sparse.csr_array(A))
     np.save("b.npy", A @ abs(x))
     assert palmjax("solve A.mtx b.npy -o x.csv --nonneg").status == 0
     assert_allclose(np.loadtxt("x.csv"), abs(x), atol=1e-2)
-    model = systems.Signal("l1", None, None, False, None, None, False)
-    assert isinstance(systems.read_system(Path("A.mtx"), Path("b.npy"), model).A, Sparse)
+    assert scipy.sparse.issparse(matrices[0])
 
 
 @pytest.mark.parametrize("basis", ["dct", "W.npy"])

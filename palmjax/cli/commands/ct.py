@@ -9,7 +9,7 @@ import typer
 import palmjax as pj
 from palmjax.cli.commands import options
 from palmjax.cli.runtime import cluster
-from palmjax.cli.runtime.jobs import Job, Request, Task, Work
+from palmjax.cli.runtime.jobs import Job, Task, Work
 from palmjax.cli.runtime.models import model_files, read_model
 from palmjax.cli.runtime.running import running
 from palmjax.cli.runtime.terminal import Lines, Row, counted
@@ -31,14 +31,9 @@ def ct(
         ),
     ],
     output: Annotated[
-        Path,
-        typer.Option(
-            "--output", "-o", metavar="PATH", help="The .tif stack, array or picture to write, or a folder."
-        ),
+        Path, options.output("The .tif stack, array or picture to write, or a folder.", "PATH")
     ],
-    angles: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The angle of each view, if the scan lacks them.")
-    ] = None,
+    angles: Annotated[Path | None, options.file("The angle of each view, if the scan lacks them.")] = None,
     units: Annotated[
         Literal["degrees", "radians"] | None,
         typer.Option(
@@ -48,11 +43,9 @@ def ct(
     ] = None,
     white: Annotated[
         Path | None,
-        typer.Option(
-            metavar="FILE", help="Frames of the open beam, for an array of counts rather than line integrals."
-        ),
+        options.file("Frames of the open beam, for an array of counts rather than line integrals."),
     ] = None,
-    dark: Annotated[Path | None, typer.Option(metavar="FILE", help="Frames without the beam.")] = None,
+    dark: Annotated[Path | None, options.file("Frames without the beam.")] = None,
     centre: Annotated[
         float | None,
         typer.Option(
@@ -75,9 +68,7 @@ def ct(
     model: options.Model = None,
     tol: options.Tolerance = None,
     max_iter: options.MaxIter = None,
-    format: Annotated[
-        str | None, typer.Option(metavar="SUFFIX", help="For a folder: tif (the default), npy, h5 and so on.")
-    ] = None,
+    format: options.Format = None,
     force: options.Force = False,
     report: options.Report = None,
     coordinator: cluster.Coordinator = None,
@@ -102,13 +93,7 @@ def ct(
 
         # A cluster shares out the files of a folder, and the slices of one file.
         devices = jax.local_devices() if source.is_dir() else jax.devices()
-        settings: Row = {
-            "centre": centre,
-            "bin": bin,
-            "model": read_model(model),
-            "devices": devices,
-            **tuning,
-        }
+        settings = tuning | {"centre": centre, "bin": bin, "model": read_model(model), "devices": devices}
 
         def prepare(job: Job) -> Work:
             pj.files.check_result_output(job.output, job.inputs)
@@ -125,8 +110,8 @@ def ct(
             return pj.ct.reconstruct(scan, report=True, progress=progress, **settings)
 
         shared = [*filter(None, (angles, white, dark)), *model_files(model)]
-        task = Task("Reconstructing", prepare, compute, "arrays", ".tif", shared)
-        run_task(task, Request(source, output, force, report, format, figure=figure), terminal)
+        task = Task("Reconstructing", prepare, compute, "arrays", ".tif")
+        run_task(task, Job(source, output, force, report, format, figure=figure, shared=shared), terminal)
 
 
 def _save(
@@ -152,10 +137,5 @@ def _save(
         ("scan", f"{counted(count, 'slice')} of {side} × {side}, from {counted(views, 'view')}"),
         ("axis", f"at detector {centre:.2f}" + ", found from the data" * found_centre),
     ]
-    return {
-        "slices": count,
-        "side": side,
-        "views": views,
-        "centre": centre,
-        "left_out": left_out,
-    } | row, lines
+    size = {"slices": count, "side": side, "views": views}
+    return size | {"centre": centre, "left_out": left_out} | row, lines

@@ -10,7 +10,7 @@ import palmjax as pj
 from palmjax.cli.commands import options
 from palmjax.cli.runtime import cluster
 from palmjax.cli.runtime.failures import UsageError
-from palmjax.cli.runtime.jobs import Job, Kind, Request, Task, Work
+from palmjax.cli.runtime.jobs import Job, Kind, Task, Work
 from palmjax.cli.runtime.models import model_files, read_model
 from palmjax.cli.runtime.running import running
 from palmjax.cli.runtime.terminal import Lines, Row, describe_shape
@@ -30,18 +30,13 @@ def deblur(
             metavar="PICTURE", help="A picture, or a volume for a 3-D --psf; or a folder or a stack of them."
         ),
     ],
-    psf: Annotated[
-        Path,
-        typer.Option(metavar="FILE", help="How a point in the middle is blurred, as a picture or an array."),
-    ],
+    psf: Annotated[Path, options.file("How a point in the middle is blurred, as a picture or an array.")],
     output: options.Output,
     noise: options.Noise = None,
     photons: Annotated[
         float | None,
-        typer.Option(
-            parser=options.positive,
-            metavar="N",
-            help="For --noise poisson: the count that a value of 1, or white, stands for.",
+        options.number(
+            "N", "For --noise poisson: the count that a value of 1, or white, stands for.", options.positive
         ),
     ] = None,
     bin: Annotated[
@@ -80,22 +75,18 @@ def deblur(
     with running(json, quiet, peers) as terminal:
         from palmjax.cli.runtime.folders import run_task
 
-        kernel = pj.files.read_finite_image(psf, volume=True)[0]
+        kernel, net = pj.files.read_finite_image(psf, volume=True)[0], read_model(model)
         axes = 3 if kernel.shape[2:] not in ((), (3,)) else 2
-        settings: Row = {
-            "fit": options.fit(noise),
-            "photons": photons,
-            "bin": bin,
-            "model": read_model(model),
-        }
+        settings = tuning | {"fit": options.fit(noise), "photons": photons, "bin": bin}
 
         def compute(picture: Any, progress: Any) -> tuple[Any, pj.Report]:
-            return pj.deblur(picture, kernel, report=True, progress=progress, **settings, **tuning)
+            return pj.deblur(picture, kernel, model=net, report=True, progress=progress, **settings)
 
         prepare = functools.partial(_prepare, kernel.shape[:axes], bin, model)
         kind: Kind = "images" if axes == 2 else "arrays"
-        task = Task("Deblurring", prepare, compute, kind, _suffix, [psf, *model_files(model)])
-        run_task(task, Request(source, output, force, report, format, reference, figure), terminal)
+        task = Task("Deblurring", prepare, compute, kind, _suffix)
+        shared = [psf, *model_files(model)]
+        run_task(task, Job(source, output, force, report, format, reference, figure, shared), terminal)
 
 
 def _suffix(source: Path) -> str:
@@ -124,9 +115,7 @@ def _prepare(taps: tuple[int, ...], bin: int | None, model: str | None, job: Job
         # A photograph keeps its own black and white, beyond which only a few highlights overshoot.
         bounds = (0, 1) if black > -0.1 and 0.25 < white < 1.1 else None
         pj.files.write_result(job.output, image, like=info.binned(factor, axes), bounds=bounds, stretch=True)
-        reference = (
-            None if job.reference is None else pj.files.read_reference(job.reference, image.shape, info)
-        )
+        reference = pj.files.read_reference(job.reference, image.shape, info) if job.reference else None
         row, lines = results.describe(image, report, model, reference)
         if job.figure is not None:
             results.draw(job.figure, pj.files.Panel(picture, "Blurred"), image, row, reference)

@@ -4,8 +4,6 @@ import time
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 import palmjax as pj
 from palmjax.cli.commands import options
 from palmjax.cli.runtime.running import running
@@ -17,9 +15,7 @@ _SHAPE, _RATIO = (256, 256), 0.25
 
 
 def demo(
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="FILE", help="The figure to write (.png, .pdf, .svg).")
-    ] = Path("demo.png"),
+    output: Annotated[Path, options.output("The figure to write (.png, .pdf, .svg).")] = Path("demo.png"),
     json: options.Json = False,
     quiet: options.Quiet = False,
 ) -> None:
@@ -27,8 +23,7 @@ def demo(
     with running(json, quiet) as terminal:
         from skimage import data, transform
 
-        from palmjax.cli.runtime.results import back_projection
-        from palmjax.cli.runtime.scores import score_caption, scores
+        from palmjax.cli.runtime.results import back_projection, score_caption, scores
 
         pj.files.check_output(output, "figure")
         with terminal.progress("Measuring a photograph"):

@@ -68,7 +68,7 @@ def evaluate(
 
 def _score(path: Path, net: Any, ratio: float, scheme: str, seed: int, terminal: Terminal) -> Row:
     """The scores of one image, or why there are none."""
-    from palmjax.cli.runtime.scores import scores
+    from palmjax.cli.runtime.results import scores
 
     try:
         image = pj.files.read_finite_image(path)[0]

@@ -50,22 +50,12 @@ def _prior(text: str) -> str:
     return text
 
 
-def _file(help: str) -> Any:
-    return typer.Option(metavar="FILE", help=help)
-
-
 def mri(
     source: Annotated[
         Path, typer.Argument(metavar="KSPACE", help="k-space, zero where not sampled; or an ISMRMRD file.")
     ],
     output: Annotated[
-        Path,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="FILE",
-            help="An array for the complex image; a picture or NIfTI for its magnitude.",
-        ),
+        Path, options.output("An array for the complex image; a picture or NIfTI for its magnitude.")
     ],
     axes: Annotated[
         str | None,
@@ -77,7 +67,7 @@ def mri(
         ),
     ] = None,
     mask: Annotated[
-        Path | None, _file("1 where k-space was sampled. By default, where it is not zero.")
+        Path | None, options.file("1 where k-space was sampled. By default, where it is not zero.")
     ] = None,
     centred: Annotated[
         bool | None,
@@ -88,7 +78,7 @@ def mri(
         ),
     ] = None,
     trajectory: Annotated[
-        Path | None, _file("The place of each sample of a radial, spiral or other scan.")
+        Path | None, options.file("The place of each sample of a radial, spiral or other scan.")
     ] = None,
     shape: Annotated[
         str | None,
@@ -106,8 +96,8 @@ def mri(
         int | None,
         typer.Option(min=0, metavar="N", help="Of an ISMRMRD file with images in several: which, from 0."),
     ] = None,
-    maps: Annotated[Path | None, _file("Coil maps. By default they are estimated by ESPIRiT.")] = None,
-    save_maps: Annotated[Path | None, _file("Also write the coil maps.")] = None,
+    maps: Annotated[Path | None, options.file("Coil maps. By default they are estimated by ESPIRiT.")] = None,
+    save_maps: Annotated[Path | None, options.file("Also write the coil maps.")] = None,
     sets: Annotated[
         int,
         typer.Option(min=1, metavar="N", help="Sets of maps: 2 for an object larger than the field of view."),
@@ -121,8 +111,7 @@ def mri(
         ),
     ] = None,
     coils: Annotated[
-        int | None,
-        typer.Option(min=1, metavar="N", help="Compress to so many virtual coils."),
+        int | None, typer.Option(min=1, metavar="N", help="Compress to so many virtual coils.")
     ] = None,
     prior: Annotated[
         str | None,
@@ -135,18 +124,15 @@ def mri(
     ] = None,
     mu: Annotated[
         float | None,
-        typer.Option(
-            parser=options.positive_or_auto,
-            metavar="auto|M",
-            help="The weight of the prior; more is smoother. By default it suits the scale and the noise.",
+        options.number(
+            "auto|M",
+            "The weight of the prior; more is smoother. By default it suits the scale and the noise.",
+            options.positive_or_auto,
         ),
     ] = None,
     nonneg: Annotated[bool, typer.Option("--nonneg", help="Find a real, non-negative image.")] = False,
     model: options.Model = None,
-    tol: Annotated[
-        float,
-        typer.Option(parser=options.positive, metavar="T", help="The relative duality gap to reach."),
-    ] = 1e-2,
+    tol: Annotated[float, options.number("T", "The relative duality gap to reach.", options.positive)] = 1e-2,
     max_iter: Annotated[int, typer.Option(min=1, metavar="N", help="The most steps for each slice.")] = 3000,
     json: options.Json = False,
     quiet: options.Quiet = False,

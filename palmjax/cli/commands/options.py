@@ -13,14 +13,19 @@ from palmjax.cli.runtime.failures import UsageError
 Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only notes and errors, and any --json.")]
 Force = Annotated[bool, typer.Option("--force", help="For a folder: make every output, whatever is there.")]
-Report = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Write a row for each input to this .csv or .json file.")
-]
 
 
 def examples(*lines: str) -> str:
     """An epilog for ``--help``. The backspace is Click's mark for a paragraph that must not be rewrapped."""
     return "\b\nExamples:\n" + "\n".join(f"  {line}" for line in lines)
+
+
+def file(help: str) -> Any:
+    return typer.Option(metavar="FILE", help=help)
+
+
+def output(help: str, metavar: str = "FILE") -> Any:
+    return typer.Option("--output", "-o", metavar=metavar, help=help)
 
 
 def _number(is_valid: Callable[[float], bool], wanted: str) -> Callable[[str], float]:
@@ -42,11 +47,15 @@ positive = _number(lambda value: value > 0, "a positive number")
 non_negative = _number(lambda value: value >= 0, "zero or a positive number")
 
 
+def number(metavar: str, help: str, parser: Callable[[str], object] = non_negative) -> Any:
+    return typer.Option(parser=parser, metavar=metavar, help=help)
+
+
 def positive_or_auto(text: str) -> float | None:
     return None if text == "auto" else positive(text)
 
 
-Ratio = Annotated[float, typer.Option(parser=ratio, metavar="R", help="Measurements per pixel, in (0, 1].")]
+Ratio = Annotated[float, number("R", "Measurements per pixel, in (0, 1].", ratio)]
 SchemeName = Literal["scrambled", "hadamard", "fourier", "block", "pixels", "learned"]
 Scheme = Annotated[
     SchemeName,
@@ -59,37 +68,29 @@ Scheme = Annotated[
 ]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="Fixes every random choice.")]
 
-Output = Annotated[
-    Path, typer.Option("--output", "-o", metavar="PATH", help="The picture or array to write, or a folder.")
-]
+Output = Annotated[Path, output("The picture or array to write, or a folder.", "PATH")]
 Model = Annotated[
     str | None, typer.Option(metavar="natural|FILE", help="Use a trained network, not total variation.")
 ]
 Mu = Annotated[
     float | None,
-    typer.Option(
-        parser=positive_or_auto,
-        metavar="M",
-        help="More removes more noise. By default, chosen from the data.",
-    ),
+    number("M", "More removes more noise. By default, chosen from the data.", positive_or_auto),
 ]
 Tolerance = Annotated[
     float | None,
-    typer.Option(parser=positive, metavar="T", help="The relative duality gap to reach.  [default: 0.03]"),
+    number("T", "The relative duality gap to reach.  [default: 0.03]", positive),
 ]
 MaxIter = Annotated[
     int | None, typer.Option(min=1, metavar="N", help="The most steps in each solve.  [default: 2000]")
 ]
+Report = Annotated[Path | None, file("Write a row for each input to this .csv or .json file.")]
 Reference = Annotated[
     Path | None,
     typer.Option(metavar="PATH", help="The true image, or a folder of them, for PSNR, RMSE and SSIM."),
 ]
-Figure = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Draw the images side by side (.png, .pdf, .svg).")
-]
+Figure = Annotated[Path | None, file("Draw the images side by side (.png, .pdf, .svg).")]
 Format = Annotated[
-    str | None,
-    typer.Option(metavar="SUFFIX", help="For a folder: png, tif, npy, mat and so on."),
+    str | None, typer.Option(metavar="SUFFIX", help="For a folder: png, tif, npy, mat and so on.")
 ]
 Noise = Annotated[
     Literal["gaussian", "poisson", "outliers"] | None,

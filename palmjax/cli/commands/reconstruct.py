@@ -11,7 +11,7 @@ import palmjax as pj
 from palmjax.cli.commands import options
 from palmjax.cli.runtime import cluster
 from palmjax.cli.runtime.failures import UsageError
-from palmjax.cli.runtime.jobs import Job, Request, Task, Work
+from palmjax.cli.runtime.jobs import Job, Task, Work
 from palmjax.cli.runtime.models import model_files, read_model
 from palmjax.cli.runtime.running import running
 from palmjax.cli.runtime.terminal import Lines, Row, describe_shape
@@ -36,10 +36,7 @@ def reconstruct(
     output: options.Output,
     patterns: Annotated[
         Path | None,
-        typer.Option(
-            metavar="FILE",
-            help="The patterns that gave the counts: a matrix with one in each row, or a stack.",
-        ),
+        options.file("The patterns that gave the counts: a matrix with one in each row, or a stack."),
     ] = None,
     shape: Annotated[
         tuple[int, int] | None,
@@ -86,7 +83,7 @@ def reconstruct(
     with running(json, quiet, peers) as terminal:
         from palmjax.cli.runtime.folders import run_task
 
-        net, shared = read_model(model), model_files(model)
+        net, shared = read_model(model), [*filter(None, [patterns]), *model_files(model)]
 
         def compute(m: pj.Measurements, progress: Any = False) -> tuple[Any, pj.Report]:
             if net is not None and m.scheme is not None:
@@ -95,12 +92,12 @@ def reconstruct(
 
         if patterns is None:
             prepare = functools.partial(_prepare, pj.files.read_measurements, model, impulses, False)
-            task = Task("Reconstructing", prepare, compute, "measurements", ".png", shared)
+            task = Task("Reconstructing", prepare, compute, "measurements", ".png")
         else:
             read = _counts_reader(patterns, shape, column_major, options.fit(noise, offset))
             prepare = functools.partial(_prepare, read, model, impulses, True)
-            task = Task("Reconstructing", prepare, compute, "arrays", ".png", [patterns, *shared])
-        run_task(task, Request(source, output, force, report, format, reference, figure), terminal)
+            task = Task("Reconstructing", prepare, compute, "arrays", ".png")
+        run_task(task, Job(source, output, force, report, format, reference, figure, shared), terminal)
 
 
 def _unvalidated(net: "pj.Unrolled") -> "pj.Report":
@@ -153,7 +150,7 @@ def _prepare(
     def save(result: Any) -> tuple[Row, Lines]:
         image, report = results.checked(job, result)
         pj.files.write_result(job.output, image, bounds=None if is_counts else m.bounds, stretch=is_counts)
-        row, lines = results.describe(image, report, model, reference, impulses)
+        row, lines = results.describe(image, report, model, reference, impulses=impulses)
         if job.figure is not None:
             results.draw(job.figure, results.back_projection(m), image, row, reference)
         size = f"{describe_shape(m.shape)}, measured at {100 * m.ratio:.3g} %"

@@ -8,7 +8,7 @@ import typer
 
 import palmjax as pj
 from palmjax.cli.commands import options
-from palmjax.cli.runtime.jobs import Job, Request, Task, Work
+from palmjax.cli.runtime.jobs import Job, Task, Work
 from palmjax.cli.runtime.running import running
 from palmjax.cli.runtime.terminal import Lines, Row, describe_shape
 
@@ -23,9 +23,7 @@ def sense(
     source: Annotated[
         Path, typer.Argument(metavar="IMAGE", help="An image; or a folder or a TIFF stack of them.")
     ],
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="PATH", help="The .npz file to write, or a folder.")
-    ],
+    output: Annotated[Path, options.output("The .npz file to write, or a folder.", "PATH")],
     ratio: options.Ratio = 0.25,
     scheme: options.Scheme = "scrambled",
     seed: options.Seed = 0,
@@ -53,7 +51,7 @@ def sense(
         from palmjax.cli.runtime.folders import run_task
 
         task = Task("Measuring", prepare, compute, "images", ".npz")
-        run_task(task, Request(source, output, force, report), terminal)
+        run_task(task, Job(source, output, force, report), terminal)
 
 
 def _save(output: Path, seed: int, m: "pj.Measurements") -> tuple[Row, Lines]:

@@ -34,10 +34,6 @@ def _weight(text: str) -> float | str:
     return text if text == "auto" else options.non_negative(text)
 
 
-def _number(metavar: str, help: str) -> Any:
-    return typer.Option(parser=options.non_negative, metavar=metavar, help=help)
-
-
 def solve(
     matrix: Annotated[
         Path, typer.Argument(metavar="A", help="A dense or sparse matrix; file.mat:name picks an array.")
@@ -45,17 +41,19 @@ def solve(
     data: Annotated[
         Path, typer.Argument(metavar="B", help="A vector, or one right-hand side in each column.")
     ],
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="Where to write x.")],
+    output: Annotated[Path, options.output("Where to write x.")],
     mu: Annotated[
         Any,
-        typer.Option(
-            parser=_weight,
-            metavar="M|auto",
-            help="Minimise P(x) + ‖Ax − b‖² / (2M); auto takes the M that best predicts held-out rows.",
+        options.number(
+            "M|auto",
+            "Minimise P(x) + ‖Ax − b‖² / (2M); auto takes the M that best predicts held-out rows.",
+            _weight,
         ),
     ] = None,
-    delta: Annotated[float | None, _number("D", "Minimise P(x) subject to ‖Ax − b‖₂ ≤ D.")] = None,
-    nu: Annotated[float | None, _number("N", "Minimise P(x) + ‖Ax − b‖₁ / N, for outliers in b.")] = None,
+    delta: Annotated[float | None, options.number("D", "Minimise P(x) subject to ‖Ax − b‖₂ ≤ D.")] = None,
+    nu: Annotated[
+        float | None, options.number("N", "Minimise P(x) + ‖Ax − b‖₁ / N, for outliers in b.")
+    ] = None,
     prior: Annotated[
         Literal["l1", "group", "tv"],
         typer.Option(
@@ -63,9 +61,7 @@ def solve(
             help="P: sparse, sparse in whole rows (all columns at once), or flat in pieces.",
         ),
     ] = "l1",
-    weights: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="One weight for each entry, coefficient or group.")
-    ] = None,
+    weights: Annotated[Path | None, options.file("One weight for each entry, coefficient or group.")] = None,
     basis: Annotated[
         str | None,
         typer.Option(
@@ -88,13 +84,9 @@ def solve(
         int, typer.Option(min=0, metavar="ROUNDS", help="Solve again, with less weight on large entries.")
     ] = 0,
     debias: Annotated[bool, typer.Option("--debias", help="Refit the non-zeros by least squares.")] = False,
-    tol: Annotated[
-        float, typer.Option(parser=options.positive, metavar="T", help="The relative duality gap to reach.")
-    ] = 1e-4,
+    tol: Annotated[float, options.number("T", "The relative duality gap to reach.", options.positive)] = 1e-4,
     max_iter: Annotated[int, typer.Option(min=1, metavar="N", help="The most iterations to take.")] = 10_000,
-    figure: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Plot x and the convergence (.png, .pdf, .svg).")
-    ] = None,
+    figure: Annotated[Path | None, options.file("Plot x and the convergence (.png, .pdf, .svg).")] = None,
     json: options.Json = False,
     quiet: options.Quiet = False,
 ) -> None:
@@ -121,20 +113,20 @@ def solve(
     with running(json, quiet) as terminal:
         import jax
 
-        from palmjax.cli.commands.systems import Signal, Solving, read_system, solve_columns
+        from palmjax.cli.commands.systems import Options, read_system, solve_columns
 
-        signal = Signal(prior, weights, basis, nonneg, bounds, shape, column_major)
-        inputs = [matrix, data, *signal.files]
+        signal = prior, weights, basis, nonneg, bounds, shape, column_major
+        given = Options(*signal, fits, tol, max_iter, reweight, debias, history=figure is not None)
+        inputs = [matrix, data, *given.files]
         pj.files.check_result_output(output, inputs)
         if figure is not None:
             pj.files.check_output(figure, "figure", inputs, [output])
         with jax.enable_x64(True):
-            system = read_system(matrix, data, signal)
+            system = read_system(matrix, data, given)
             system.check_output(output, inputs)
             count, start = system.b.shape[1], time.perf_counter()
-            how = Solving(fits, tol, max_iter, reweight, debias, history=figure is not None)
             with terminal.progress("Solving" + f" {count:,} columns" * (count > 1)) as progress:
-                x, rows, histories = solve_columns(system, how, progress)
+                x, rows, histories = solve_columns(system, given, progress)
             seconds = round(time.perf_counter() - start, 3)
         pj.files.write_result(output, x)
         if figure is not None:

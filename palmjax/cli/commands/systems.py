@@ -25,8 +25,8 @@ _MOST_COLUMNS = 64
 _MOST_VALUES = 2**24
 
 
-class Signal(NamedTuple):
-    """The options that describe ``x``."""
+class Options(NamedTuple):
+    """Those that describe ``x``, and then those that say how to solve."""
 
     prior: str
     weights: Path | None
@@ -35,6 +35,12 @@ class Signal(NamedTuple):
     bounds: tuple[float, float] | None
     shape: tuple[int, ...] | None
     column_major: bool
+    fit: dict[str, Any]
+    tol: float
+    max_iter: int
+    rounds: int
+    debias: bool
+    history: bool
 
     @property
     def basis_is_named(self) -> bool:
@@ -44,17 +50,6 @@ class Signal(NamedTuple):
     def files(self) -> list[Path]:
         basis = None if self.basis is None or self.basis_is_named else Path(self.basis)
         return [path for path in (self.weights, basis) if path is not None]
-
-
-class Solving(NamedTuple):
-    """The options that say how to solve."""
-
-    fit: dict[str, Any]
-    tol: float
-    max_iter: int
-    rounds: int
-    debias: bool
-    history: bool
 
 
 class System(NamedTuple):
@@ -77,14 +72,14 @@ class System(NamedTuple):
         pj.files.check_result_output(path, inputs, shape=(*shape, count) if count > 1 else shape, dtype=dtype)
 
 
-def read_system(matrix: Path, data: Path, signal: Signal) -> System:
-    entries = pj.files.read_matrix(matrix, shape=signal.shape, column_major=signal.column_major)
+def read_system(matrix: Path, data: Path, options: Options) -> System:
+    entries = pj.files.read_matrix(matrix, shape=options.shape, column_major=options.column_major)
     rows, unknowns = entries.shape
-    b, shape = pj.files.read_columns(data, rows), signal.shape or (unknowns,)
+    b, shape = pj.files.read_columns(data, rows), options.shape or (unknowns,)
     pj.files.check_size(data, unknowns * b.shape[1] * b.itemsize)
-    basis, is_joint = _basis(signal, shape), signal.prior == "group" and b.shape[1] > 1
+    basis, is_joint = _basis(options, shape), options.prior == "group" and b.shape[1] > 1
     values = rows + unknowns + getattr(entries, "nnz", 0)  # A sparse product holds one for each non-zero.
-    return System(_on(shape, entries), b, _prior(signal, shape, basis, is_joint), basis, is_joint, values)
+    return System(_on(shape, entries), b, _prior(options, shape, basis, is_joint), basis, is_joint, values)
 
 
 def _on(shape: tuple[int, ...], matrix: Any) -> Operator:
@@ -95,30 +90,30 @@ def _colour_axis(shape: tuple[int, ...]) -> int | None:
     return 2 if shape[2:] == (3,) else None
 
 
-def _basis(signal: Signal, shape: tuple[int, ...]) -> Operator | None:
-    if signal.basis is None:
+def _basis(options: Options, shape: tuple[int, ...]) -> Operator | None:
+    if options.basis is None:
         return None
     axes = tuple(axis for axis in range(len(shape)) if axis != _colour_axis(shape))
-    if signal.basis_is_named:
-        named = _TRANSFORMS.get(signal.basis)
-        return Wavelet(shape, signal.basis, axes=axes) if named is None else named(shape, axes=axes)
-    if not pj.files.split_name(signal.basis)[0].suffix:
+    if options.basis_is_named:
+        named = _TRANSFORMS.get(options.basis)
+        return Wavelet(shape, options.basis, axes=axes) if named is None else named(shape, axes=axes)
+    if not pj.files.split_name(options.basis)[0].suffix:
         known = f"{', '.join(_TRANSFORMS)}, a wavelet such as haar, db4 or sym8, or a file"
-        raise UsageError(f"--basis {signal.basis} is unknown; use {known}")
-    return _on(shape, pj.files.read_matrix(signal.basis, shape=shape, column_major=signal.column_major))
+        raise UsageError(f"--basis {options.basis} is unknown; use {known}")
+    return _on(shape, pj.files.read_matrix(options.basis, shape=shape, column_major=options.column_major))
 
 
-def _prior(signal: Signal, shape: tuple[int, ...], basis: Operator | None, is_joint: bool) -> pj.Prior:
+def _prior(options: Options, shape: tuple[int, ...], basis: Operator | None, is_joint: bool) -> pj.Prior:
     def weights(shape: tuple[int, ...]) -> np.ndarray | None:
-        path = signal.weights
-        return None if path is None else pj.files.read_weights(path, shape, column_major=signal.column_major)
+        path = options.weights
+        return None if path is None else pj.files.read_weights(path, shape, column_major=options.column_major)
 
-    if signal.prior == "tv":
-        bounds, colour = (0, None) if signal.nonneg else signal.bounds, _colour_axis(shape)
+    if options.prior == "tv":
+        bounds, colour = (0, None) if options.nonneg else options.bounds, _colour_axis(shape)
         return pj.TV(bounds, channel_axis=colour, weights=weights(shape[:colour]))
     coefficients = shape if basis is None else basis.out_shape
-    if signal.prior == "l1":
-        return pj.L1(weights(coefficients), signal.nonneg, basis)
+    if options.prior == "l1":
+        return pj.L1(weights(coefficients), options.nonneg, basis)
     if not is_joint and len(coefficients) == 1:
         raise UsageError("--prior group needs several columns in b, or a --shape whose rows are the groups")
     groups = pj.GroupL1(-1, weights(coefficients if is_joint else coefficients[:-1]))
@@ -126,20 +121,22 @@ def _prior(signal: Signal, shape: tuple[int, ...], basis: Operator | None, is_jo
 
 
 def solve_columns(
-    system: System, how: Solving, progress: Progress
+    system: System, options: Options, progress: Progress
 ) -> tuple[np.ndarray, list[Row], list[Any]]:
     """``x``, with a last axis if there are several columns; and each solve's figures, and any history."""
-    if how.debias and system.basis is not None and not system.basis.orthonormal_rows:
+    if options.debias and system.basis is not None and not system.basis.orthonormal_rows:
         raise UsageError("--debias needs dct, fft, hadamard or an orthogonal wavelet as the --basis")
     # As arguments, and not in a closure, these can change without a new compilation.
-    numbers = {name: value for name, value in (how.fit | {"tol": how.tol}).items() if value != "auto"}
+    numbers = {name: value for name, value in (options.fit | {"tol": options.tol}).items() if value != "auto"}
     shared, count = (system.A, system.prior, system.basis, numbers), system.b.shape[1]
     if system.is_joint or count == 1:
-        results = [jax.device_get(_solve(how, progress, *shared, system.b if count > 1 else system.b[:, 0]))]
+        results = [
+            jax.device_get(_solve(options, progress, *shared, system.b if count > 1 else system.b[:, 0]))
+        ]
         x = results[0]["x"]
     else:
         size = int(np.clip(_MOST_VALUES // system.column_values, 1, _MOST_COLUMNS))
-        solve, devices = Partial(partial(_solve, how, False), *shared), jax.local_devices()
+        solve, devices = Partial(partial(_solve, options, False), *shared), jax.local_devices()
         stack = jax.device_get(pj.map(solve, system.b.T, batch_size=size, devices=devices, progress=progress))
         x, results = (
             np.moveaxis(stack["x"], 0, -1),
@@ -150,20 +147,29 @@ def solve_columns(
 
 
 def _solve(
-    how: Solving, progress: Any, A: Operator, prior: pj.Prior, basis: Operator | None, numbers: Row, b: Any
+    options: Options,
+    progress: Any,
+    A: Operator,
+    prior: pj.Prior,
+    basis: Operator | None,
+    numbers: Row,
+    b: Any,
 ) -> dict[str, Any]:
-    given: Row = how.fit | numbers | {"prior": prior, "max_iter": how.max_iter, "progress": progress}
-    if not how.rounds:
-        solution = pj.solve(A, b, history=how.history, **given)
-    elif how.fit.get("mu") == "auto":  # Small entries keep their weight, so the plain solve's μ still suits.
+    given: Row = options.fit | numbers | {"prior": prior, "max_iter": options.max_iter, "progress": progress}
+    if not options.rounds:
+        solution = pj.solve(A, b, history=options.history, **given)
+    elif (
+        options.fit.get("mu") == "auto"
+    ):  # Small entries keep their weight, so the plain solve's μ still suits.
         plain = pj.solve(A, b, **given)
-        solution = pj.reweighted(A, b, rounds=how.rounds, **given | {"mu": plain.mu})
+        given["mu"] = plain.mu
+        solution = pj.reweighted(A, b, rounds=options.rounds, **given)
         steps = plain.iterations + solution.iterations
         solution = solution.replace(holdout=plain.holdout, noise=plain.noise, iterations=steps)
     else:
-        solution = pj.reweighted(A, b, rounds=how.rounds, **given)
+        solution = pj.reweighted(A, b, rounds=options.rounds, **given)
     x, residual = solution.x, solution.residual
-    if how.debias:
+    if options.debias:
         x = pj.debias(A, b, x, basis=basis)
         residual = jnp.linalg.norm(A @ x - b)
     sizes = jnp.abs(x if basis is None else basis @ x)

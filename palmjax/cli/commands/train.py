@@ -26,19 +26,15 @@ def train(
         list[Path],
         typer.Argument(metavar="FOLDER...", help="Folders of images to learn from, or of measurement files."),
     ],
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="FILE", help="The .safetensors file to write.")
-    ],
+    output: Annotated[Path, options.output("The .safetensors file to write.")],
     steps: Annotated[int, typer.Option(min=1, metavar="N", help="The number of updates.")] = 5000,
     batch_size: Annotated[
         int, typer.Option(min=1, metavar="N", help="Patches for each update, on all devices together.")
     ] = 4,
     ratio: Annotated[
         list[float] | None,
-        typer.Option(
-            parser=options.ratio,
-            metavar="R",
-            help="The ratio to serve; give it twice for a range.  [default: 0.05 to 0.5]",
+        options.number(
+            "R", "The ratio to serve; give it twice for a range.  [default: 0.05 to 0.5]", options.ratio
         ),
     ] = None,
     start: Annotated[
@@ -58,17 +54,15 @@ def train(
     ] = None,
     speed: Annotated[
         float | None,
-        typer.Option(
-            parser=options.positive,
-            metavar="F",
-            help="A factor on the learning rates.  [default: 1, or 0.2 for a trained --start]",
+        options.number(
+            "F",
+            "A factor on the learning rates.  [default: 1, or 0.2 for a trained --start]",
+            options.positive,
         ),
     ] = None,
     seed: options.Seed = 0,
     resume: Annotated[bool, typer.Option("--resume", help="Go on with a run that was stopped.")] = False,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the losses and the learned schedules.")
-    ] = None,
+    plot: Annotated[Path | None, options.file("Draw the losses and the learned schedules.")] = None,
     coordinator: cluster.Coordinator = None,
     processes: cluster.Processes = None,
     rank: cluster.Rank = None,

@@ -16,7 +16,7 @@ import palmjax as pj
 from palmjax.cli.runtime.batches import compute_together, gather
 from palmjax.cli.runtime.cluster import is_leader
 from palmjax.cli.runtime.failures import ExitCode, UsageError, cause_for
-from palmjax.cli.runtime.jobs import Job, Kind, Request, Task, Work, run_file
+from palmjax.cli.runtime.jobs import Job, Kind, Task, Work, run_file
 from palmjax.cli.runtime.stamps import Stamp, Stamps
 from palmjax.cli.runtime.terminal import Lines, Progress, Row, Terminal, columns, counted
 from palmjax.files import FileError, References
@@ -24,7 +24,7 @@ from palmjax.files import FileError, References
 _MOST_NAMED = 5
 
 
-def run_task(task: Task, request: Request, terminal: Terminal) -> None:
+def run_task(task: Task, request: Job, terminal: Terminal) -> None:
     """For a file, or for a folder. A TIFF stack of images counts as the folder of its pages."""
     source = request.source
     if source.is_dir() or (task.kind == "images" and pj.files.pages_of(source)):
@@ -38,19 +38,17 @@ def run_task(task: Task, request: Request, terminal: Terminal) -> None:
         run_file(task, request, terminal)
 
 
-def _run_folder(task: Task, request: Request, terminal: Terminal) -> None:
+def _run_folder(task: Task, request: Job, terminal: Terminal) -> None:
     """In a cluster the processes take the files in turn, and the leader reports on them all."""
     folder, report = request.output, request.report if is_leader() else None
     suffix = task.suffix if request.format is None else _chosen_suffix(request.format)
     if _is_same(folder, request.source) and task.kind != "measurements" and task.suffix != ".npz":
         raise FileError(folder, "holds the inputs, which would pass for outputs; choose another folder")
-    shared = [file for path in task.shared for file in pj.files.files_of(path)]
+    shared = [file for path in request.shared for file in pj.files.files_of(path)]
     found = find_inputs(request.source, task.kind, terminal)
     sources = [path for path in found if not any(_is_same(path, file) for file in shared)]
-    jobs = [
-        Job(source, folder / name, task.shared)
-        for source, name in pj.files.output_names(sources, suffix).items()
-    ]
+    names = pj.files.output_names(sources, suffix)
+    jobs = [request._replace(source=source, output=folder / name) for source, name in names.items()]
     references = None if request.reference is None else References(request.reference)
     if references is not None and _is_same(folder, references.folder):
         raise FileError(folder, "holds the references; choose another folder for the output")
@@ -64,7 +62,7 @@ def _run_folder(task: Task, request: Request, terminal: Terminal) -> None:
             inputs = [*sources, *shared, *(references.paths if references else ())]
             pj.files.check_output(report, "report", inputs, [job.output for job in jobs])
         with terminal.progress(f"{task.title} {counted(len(mine), 'file')}") as progress:
-            shares = pj.from_all(_FolderRun(task, mine, owners, references, request.force, progress).rows())
+            shares = pj.from_all(_FolderRun(task, mine, owners, references, progress).rows())
         rows = [row for turn in zip_longest(*shares) for row in turn if row is not None]
         try:
             if report is not None:
@@ -106,7 +104,6 @@ class _FolderRun:
     owners: Mapping[str, Path]
     """The first source of any process to claim each name, without regard to case, as on macOS and Windows."""
     references: References | None
-    force: bool
     progress: Progress
 
     def __post_init__(self) -> None:
@@ -140,9 +137,9 @@ class _FolderRun:
             with self._surviving(job):
                 if owner != job.source:
                     raise FileError(job.source, f"would have the same output as {owner.name}; rename it")
-                paired = job._replace(reference=self.references and self.references.find(job.source))
+                paired = job._replace(reference=self.references.find(job.source) if self.references else None)
                 self._origins[job.source] = self._stamps.origin(paired.inputs)
-                stamp = None if self.force else self._stamp(job)
+                stamp = None if job.force else self._stamp(job)
                 if stamp is not None and stamp.origin == self._origins[job.source]:
                     self._finish(job, "kept", stamp.row)
                 else:

@@ -12,8 +12,8 @@ from palmjax.cli.runtime.terminal import Lines, Row, Terminal, columns
 Kind = Literal["images", "measurements", "arrays"]
 
 
-class Request(NamedTuple):
-    """The options that say what to read, what to score against and what to write."""
+class Job(NamedTuple):
+    """What to read, to score against and to write: for a command, or for one file of its folder."""
 
     source: Path
     output: Path
@@ -22,17 +22,8 @@ class Request(NamedTuple):
     format: str | None = None
     reference: Path | None = None
     figure: Path | None = None
-
-
-class Job(NamedTuple):
-    """One input and its output."""
-
-    source: Path
-    output: Path
-    shared: Sequence[Path]
-    """The inputs of every job, such as a kernel or a model."""
-    reference: Path | None = None
-    figure: Path | None = None
+    shared: Sequence[Path] = ()
+    """The inputs of every file of a folder, such as a kernel or a model."""
 
     @property
     def inputs(self) -> list[Path]:
@@ -66,18 +57,16 @@ class Task(NamedTuple):
     """Which files of a folder it takes."""
     suffix: str | Callable[[Path], str]
     """Of an output in a folder, unless the user chooses one."""
-    shared: Sequence[Path] = ()
 
 
-def run_file(task: Task, request: Request, terminal: Terminal) -> None:
+def run_file(task: Task, job: Job, terminal: Terminal) -> None:
     """Do one job and print its result. In a cluster all processes compute, and the leader writes."""
     import jax
 
-    job = Job(request.source, request.output, task.shared, request.reference, request.figure)
-    if request.figure is not None:
-        pj.files.check_output(request.figure, "figure", job.inputs, [job.output])
-    if request.report is not None:
-        pj.files.check_output(request.report, "report", job.inputs, [job.output])
+    if job.figure is not None:
+        pj.files.check_output(job.figure, "figure", job.inputs, [job.output])
+    if job.report is not None:
+        pj.files.check_output(job.report, "report", job.inputs, [job.output])
     work, start = task.prepare(job), time.perf_counter()
     with terminal.progress(f"{task.title} {job.source.name}") as progress:
         result = jax.device_get(task.compute(work.data, progress))
@@ -85,8 +74,8 @@ def run_file(task: Task, request: Request, terminal: Terminal) -> None:
     if is_leader():
         fields, lines = work.save(result)
         row = job.row("done") | fields | {"seconds": seconds}
-        if request.report is not None:
-            pj.files.write_report(request.report, [row])
+        if job.report is not None:
+            pj.files.write_report(job.report, [row])
         written = " and ".join(str(path) for path in (job.output, job.figure) if path)
         terminal.result(row, columns([*lines, ("time", f"{seconds:.1f} s"), ("wrote", written)]))
     terminal.verdict(pj.from_all(row)[0], job.source)

@@ -1,4 +1,4 @@
-"""A reconstructed image and its report, as a row, in words and as a figure."""
+"""A reconstructed image and its report, with any scores: as a row, in words and as a figure."""
 
 from pathlib import Path
 
@@ -6,7 +6,6 @@ import numpy as np
 
 import palmjax as pj
 from palmjax.cli.runtime.jobs import Job
-from palmjax.cli.runtime.scores import black_and_white, score_caption, scores
 from palmjax.cli.runtime.terminal import Lines, Row, report_fields
 from palmjax.files import FileError, Panel
 
@@ -24,10 +23,10 @@ def describe(
     report: "pj.Report",
     model: str | None,
     reference: np.ndarray | None = None,
-    impulses: bool = False,
+    **settings: bool,
 ) -> tuple[Row, Lines]:
     """The method, how it went, and any scores."""
-    row = ({"impulses": impulses} if model is None else {"model": model}) | report_fields(report)
+    row = (settings if model is None else {"model": model}) | report_fields(report)
     method = _method(row)
     if model is None:
         weight = "" if row["mu"] is None else f", mu {row['mu']:.3g}"
@@ -46,7 +45,26 @@ def describe(
 def _method(row: Row) -> str:
     if "model" in row:
         return f"network {Path(row['model']).name}"
-    return "total variation" + " with impulses" * row["impulses"]
+    return "total variation" + " with impulses" * row.get("impulses", False)
+
+
+def scores(image: np.ndarray, reference: np.ndarray) -> Row:
+    """PSNR, RMSE and SSIM, whose peak is the reference's own range."""
+    black, white = pj.files.reference_range(reference)
+    psnr = float(pj.psnr(image, reference, peak=white - black))
+    try:
+        ssim = pj.ssim(image, reference, peak=white - black)
+    except ValueError:  # The image is smaller than the window.
+        ssim = None
+    return {"psnr": psnr, "rmse": (white - black) / 10 ** (psnr / 20), "ssim": ssim}
+
+
+def score_caption(row: Row) -> str:
+    """
+    >>> score_caption({"psnr": 30.04, "ssim": 0.9})
+    'PSNR 30.0 dB   SSIM 0.900'
+    """
+    return f"PSNR {row['psnr']:.1f} dB" + ("" if row["ssim"] is None else f"   SSIM {row['ssim']:.3f}")
 
 
 def draw(
@@ -58,7 +76,7 @@ def draw(
         pj.files.write_panels(path, [measured, Panel(image, title)])
     else:
         panels = [Panel(reference, "Reference"), measured, Panel(image, title, score_caption(row))]
-        pj.files.write_panels(path, panels, black_and_white(reference))
+        pj.files.write_panels(path, panels, pj.files.reference_range(reference))
 
 
 def back_projection(m: "pj.Measurements") -> Panel:

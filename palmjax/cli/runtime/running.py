@@ -23,7 +23,7 @@ def running(json: bool, quiet: bool, cluster: Cluster | None = None) -> Iterator
     """
     terminal, waiting = Terminal(json=json, quiet=quiet), dict[str, bool]()
 
-    def show(warning: Warning | str, *_: object, **__: object) -> None:
+    def show(warning: Warning | str) -> None:
         if isinstance(warning, pj.ConvergenceWarning | pj.ModelWarning):
             waiting[words_of(warning)] = isinstance(warning, pj.ModelWarning)
         elif "persistent compilation cache" in str(warning):
@@ -36,7 +36,7 @@ def running(json: bool, quiet: bool, cluster: Cluster | None = None) -> Iterator
             terminal = stack.enter_context(joined(cluster, terminal))
         for category in (pj.files.FileWarning, pj.ConvergenceWarning, pj.ModelWarning):
             warnings.simplefilter("always", category)
-        warnings.showwarning = show
+        warnings.showwarning = lambda message, *_, **__: show(message)
         use_compilation_cache()
         yield terminal
     for warning, converged in waiting.items():

@@ -3,20 +3,15 @@
 No text is ever read as markup, and there is colour only on a terminal.
 """
 
-import json
-import math
-import os
 import re
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import palmjax as pj
 from palmjax.cli.runtime.flags import in_flags
-
-if TYPE_CHECKING:
-    from palmjax import Report
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 _SECONDS_BETWEEN_LOG_LINES = 10
@@ -47,7 +42,7 @@ class Terminal:
     def result(self, fields: Mapping[str, object], lines: Sequence[str]) -> None:
         """Print ``fields`` for ``--json``, and otherwise ``lines``, which `columns` can lay out."""
         if self.json:
-            print(json.dumps(_plain(fields), indent=2), flush=True)
+            print(pj.files.as_json(fields), flush=True)
         elif not self.quiet:
             print("\n".join(map(printable, lines)), flush=True)
 
@@ -57,7 +52,7 @@ class Terminal:
             self._noted.add(message)
             self._say("note: ", "yellow", message)
 
-    def doubts(self, report: "Report", source: object = None) -> list[str]:
+    def doubts(self, report: "pj.Report", source: object = None) -> list[str]:
         """Note each warning of a report, under the name of any ``source``, and return them in flags."""
         return self.verdict(report_fields(report), source)
 
@@ -136,11 +131,11 @@ class _Pace:
         return ", ".join(filter(None, parts))
 
 
-def report_fields(report: "Report") -> Row:
+def report_fields(report: "pj.Report") -> Row:
     """The figures of one solve or one stack, and its warnings in flags."""
-    names = "mu", "converged", "iterations", "noise", "holdout"
-    warning = _NEXT_WARNING.join(map(in_flags, report.warnings))
-    return {name: _plain(getattr(report, name)) for name in names} | {"warning": warning or None}
+    fields = {name: getattr(report, name) for name in ("mu", "converged", "iterations", "noise", "holdout")}
+    row = {name: None if value is None else value.item() for name, value in fields.items()}
+    return row | {"warning": _NEXT_WARNING.join(map(in_flags, report.warnings)) or None}
 
 
 def describe_shape(shape: tuple[int, ...]) -> str:
@@ -179,16 +174,3 @@ def printable(text: str) -> str:
     [red] é\n\x1b
     """
     return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
-
-
-def _plain(value: object) -> object:
-    """Turn paths and arrays into JSON's own types, which have no NaN or infinity."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _plain(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
