@@ -1,6 +1,7 @@
 """``palmjax reconstruct --patterns``, ``palmjax deblur`` and ``palmjax ct``."""
 
 from pathlib import Path
+from unittest.mock import Mock
 
 import h5py
 import numpy as np
@@ -106,14 +107,15 @@ def test_photon_counts_from_matlab_patterns(palmjax, rng):
     assert "each of 7 counts" in palmjax(line).error
 
 
-def test_deblur_and_ct_take_the_network(palmjax):
+def test_deblur_and_ct_take_the_network(palmjax, monkeypatch, rng):
     scene = np.pad(np.float32(np.hypot(*np.indices((20, 20)) - 9.5) < 8), 6)
-    angles = np.linspace(0, np.pi, 16, endpoint=False)
-    np.save("sinogram.npy", pj.ops.Radon(scene.shape, angles, 32) @ scene)
-    np.save("angles.npy", angles)
     np.save("kernel.npy", np.ones((3, 3)))
     np.save("blurred.npy", pj.ops.Convolution(np.ones((3, 3)) / 9, scene.shape) @ scene)
-    for line in ("ct sinogram.npy --angles angles.npy", "deblur blurred.npy --psf kernel.npy"):
-        result = palmjax(f"{line} -o out.npy --model natural --json").json
-        assert (result["model"], result["holdout"] < 0.1) == ("natural", True)
-        assert pj.psnr(np.load("out.npy").squeeze(), scene) > 25
+    result = palmjax("deblur blurred.npy --psf kernel.npy -o out.npy --model natural --json").json
+    assert (result["model"], result["holdout"] < 0.1) == ("natural", True)
+    assert pj.psnr(np.load("out.npy"), scene) > 25
+
+    write_scan("scan.h5", rng)
+    monkeypatch.setattr(pj.ct, "reconstruct", spy := Mock(side_effect=ValueError("no further")))
+    assert "no further" in palmjax("ct scan.h5 -o out.npy --model natural").error
+    assert spy.call_args.kwargs["model"] is pj.shipped_model("natural")

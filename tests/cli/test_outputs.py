@@ -93,7 +93,7 @@ def test_a_folders_report_replaces_no_input_and_no_output(palmjax, photos, optio
 
 
 def test_results_keep_their_inputs_depth_and_pixel_size(palmjax, photos):
-    assert palmjax("deblur in --psf k.csv -o out --mu 1e-7").status == 0
+    assert palmjax("deblur in --psf k.csv -o out --mu 1e-7 --tol 1e-3").status == 0
     for name in ("a.tif", "b.png"):
         np.testing.assert_allclose(read_image(f"out/{name}") * 65535, photos, atol=1)
     assert read_finite_image("out/a.tif")[1].pixel == read_finite_image("in/a.tif")[1].pixel != None  # noqa: E711

@@ -70,8 +70,7 @@ def deblur(
     if photons is not None and noise != "poisson":
         raise UsageError("--photons needs --noise poisson")
     tuning = options.tuning(model, mu=mu, tol=tol, max_iter=max_iter)
-    peers = cluster.Cluster(coordinator, processes, rank, bind, launcher)
-    peers.check_shares(source)
+    peers = cluster.Cluster(coordinator, processes, rank, bind, launcher).sharing(source)
     with running(json, quiet, peers) as terminal:
         from palmjax.cli.runtime.folders import run_task
 

@@ -78,8 +78,7 @@ def reconstruct(
         raise UsageError("--shape, --column-major, --noise and --offset describe counts, and need --patterns")
     if offset and noise not in (None, "gaussian"):
         raise UsageError("--offset goes with Gaussian noise only")
-    peers = cluster.Cluster(coordinator, processes, rank, bind, launcher)
-    peers.check_shares(source)
+    peers = cluster.Cluster(coordinator, processes, rank, bind, launcher).sharing(source)
     with running(json, quiet, peers) as terminal:
         from palmjax.cli.runtime.folders import run_task
 

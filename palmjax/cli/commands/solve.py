@@ -30,10 +30,6 @@ def _shape(text: str) -> tuple[int, ...]:
     return tuple(map(int, sizes))
 
 
-def _weight(text: str) -> float | str:
-    return text if text == "auto" else options.non_negative(text)
-
-
 def solve(
     matrix: Annotated[
         Path, typer.Argument(metavar="A", help="A dense or sparse matrix; file.mat:name picks an array.")
@@ -47,7 +43,7 @@ def solve(
         options.number(
             "M|auto",
             "Minimise P(x) + ‖Ax − b‖² / (2M); auto takes the M that best predicts held-out rows.",
-            _weight,
+            lambda text: text if text == "auto" else options.non_negative(text),
         ),
     ] = None,
     delta: Annotated[float | None, options.number("D", "Minimise P(x) subject to ‖Ax − b‖₂ ≤ D.")] = None,

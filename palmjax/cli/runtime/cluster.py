@@ -82,10 +82,11 @@ class Cluster:
     def is_wanted(self) -> bool:
         return any(value is not None for value in vars(self).values())
 
-    def check_shares(self, source: Path) -> None:
+    def sharing(self, source: Path) -> "Cluster":
         """For a command that has only files to share out."""
         if self.is_wanted and not source.is_dir():
             raise UsageError(f"a cluster shares out the files of a folder, but {source} is not a folder")
+        return self
 
 
 def is_leader() -> bool:
