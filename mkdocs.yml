@@ -31,6 +31,7 @@ nav:
       - palmjax.ops: api/ops.md
       - palmjax.fits: api/fits.md
       - palmjax.testing: api/testing.md
+      - palmjax.ct: api/ct.md
       - palmjax.mri: api/mri.md
       - palmjax.files: api/files.md
       - palmjax.estimators: api/estimators.md

@@ -88,7 +88,7 @@ def test_a_volume_of_photon_counts(rng):
     scene = np.pad(np.full((4, 5, 6), 900.0), [(4, 4), (5, 4), (3, 6)]) + 100
     psf = rng.random((3, 4, 5))
     counts = rng.poisson(blur(scene, psf, (0, 1, 2)))
-    result, truth = pj.deblur(counts, psf, fit=pj.fits.Poisson(), mu=0.03), scene[1:-1, 1:-2, 2:-2]
+    result, truth = pj.deblur(counts, psf, fit=pj.fits.Poisson()), scene[1:-1, 1:-2, 2:-2]
     assert relative_error(result, truth) < 0.25 * relative_error(counts, truth)
 
 
