@@ -1,7 +1,7 @@
 """The ``palmjax`` command: arguments, progress, messages and figures.
 
-Each command is a function in its own module, registered in `app`. So that ``--help`` is quick, those modules
-import JAX, NumPy and matplotlib only inside functions. A command checks its outputs before it starts work,
+Each command parses, reads, calls one public function of palmjax, and writes. So that ``--help`` is quick, its
+module loads JAX, NumPy and matplotlib only inside functions. It checks its outputs before it starts work,
 speaks only through the `Terminal` that `running` gives it, and reports bad input by raising `ValueError`.
 """
 

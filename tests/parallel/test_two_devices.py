@@ -1,4 +1,6 @@
+import contextlib
 import pickle
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,11 +29,17 @@ def check_gradients(by_factor, by_items):
     assert_array_equal(by_items, 6 * np.arange(5))
 
 
-def test_in_one_process(start, finish, tmp_path):
-    names = "solutions", "turns", "gradients", "training"
-    (done,) = finish(start("-m", workloads.__name__, "results", *names, devices=2))
-    assert done.returncode == 0, done.stderr
-    results = pickle.loads((tmp_path / "results").read_bytes())
+@pytest.fixture(scope="module")
+def results(start, finish, tmp_path_factory):
+    """Of the workloads, from one process with two devices."""
+    names = "solutions", "turns", "gradients", "training", "shared_out"
+    with contextlib.chdir(tmp_path_factory.mktemp("two_devices")):
+        (done,) = finish(start("-m", workloads.__name__, "results", *names, devices=2))
+        assert done.returncode == 0, done.stderr
+        return pickle.loads(Path("results").read_bytes())
+
+
+def test_in_one_process(results):
     assert results["solutions"].converged.all()
     assert_allclose(results["solutions"].x, [workloads.solve(b).x for b in workloads.DATA], atol=1e-4)
     assert results["turns"] == 2 + 9  # Each device stops at its own slowest item.
@@ -44,10 +52,8 @@ def test_in_one_process(start, finish, tmp_path):
     assert_array_equal(run["resumed"], run["whole"])
 
 
-def test_views_and_coils_on_two_devices(start, finish, tmp_path):
-    (done,) = finish(start("-m", workloads.__name__, "results", "shared_out", devices=2))
-    assert done.returncode == 0, done.stderr
-    results, devices = pickle.loads((tmp_path / "results").read_bytes())["shared_out"]
+def test_views_and_coils_on_two_devices(results):
+    results, devices = results["shared_out"]
     assert devices == 2
     for found, wanted in zip(results, workloads.shared_out(pj.ops.vstack)[0], strict=True):
         assert np.linalg.norm(found - wanted) < 0.01 * np.linalg.norm(wanted)

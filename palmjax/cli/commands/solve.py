@@ -47,9 +47,7 @@ def solve(
         ),
     ] = None,
     delta: Annotated[float | None, options.number("D", "Minimise P(x) subject to ‖Ax − b‖₂ ≤ D.")] = None,
-    nu: Annotated[
-        float | None, options.number("N", "Minimise P(x) + ‖Ax − b‖₁ / N, for outliers in b.")
-    ] = None,
+    nu: Annotated[float | None, options.number("N", "Minimise P(x) + ‖Ax − b‖₁ / N, for outliers.")] = None,
     prior: Annotated[
         Literal["l1", "group", "tv"],
         typer.Option(

@@ -52,6 +52,6 @@ def gather(prepared: Iterable[tuple[Job, Work]]) -> Iterator[tuple[Batch, int]]:
 def compute_together(compute: Callable[..., Any], items: list[Any], size: int) -> list[Any]:
     """The result of each item, on the host."""
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *items, *items[-1:] * (size - len(items)))
-    devices = jax.local_devices()
-    results = jax.device_get(pj.map(compute, stacked, batch_size=size, devices=devices, progress=False))
-    return [jax.tree.map(itemgetter(index), results) for index in range(len(items))]
+    results = pj.map(compute, stacked, batch_size=size, devices=jax.local_devices(), progress=False)
+    on_host = jax.device_get(results)
+    return [jax.tree.map(itemgetter(index), on_host) for index in range(len(items))]

@@ -14,7 +14,6 @@ _KEYWORD = (
 )
 _VERBATIM = r"(?<!\w)'[^']*'(?!\w)|\([^()]*\)"  # The library quotes or brackets what it cites from a file.
 _FLOAT64 = re.compile(", or use float64: call jax.*? float64 data")  # No command has a flag for that.
-_OTHER_NAMES = {"fit": "noise"}
 
 _running: ContextVar[tuple[Sequence[Any], Sequence[str]]] = ContextVar("command", default=((), ()))
 
@@ -45,7 +44,7 @@ def in_flags(message: str, *paths: str) -> str:
 
     def flag(found: re.Match[str]) -> str:
         name, value = found["name"] or found["limit"], (found["value"] or "").strip("'\"")
-        if (option := options.get(name) or options.get(_OTHER_NAMES.get(name))) is None:
+        if (option := options.get(name)) is None:
             return found[0]
         if option.is_flag:
             return next(iter(option.secondary_opts), found[0]) if value == "False" else option.opts[0]

@@ -103,7 +103,7 @@ class Terminal:
         def show(share: float, detail: str) -> None:
             nonlocal last
             state = pace.words(share, detail)
-            if state and time.monotonic() - last >= _SECONDS_BETWEEN_LOG_LINES:
+            if state and share < 1 and time.monotonic() - last >= _SECONDS_BETWEEN_LOG_LINES:
                 last = time.monotonic()
                 self._say("", "", f"{title}: {state}")
 
