@@ -85,7 +85,7 @@ def ct(
     detector width. Dead pixels are left out. Slices are shared among devices and processes. If the solver
     does not converge, they are still written, and the exit status is 3.
     """
-    tuning = options.tuning(model, mu=mu, tol=tol, max_iter=max_iter)
+    settings = options.tuning(model, mu=mu, tol=tol, max_iter=max_iter)
     with running(json, quiet, cluster.Cluster(coordinator, processes, rank, bind, launcher)) as terminal:
         import jax
 
@@ -93,7 +93,7 @@ def ct(
 
         # A cluster shares out the files of a folder, and the slices of one file.
         devices = jax.local_devices() if source.is_dir() else jax.devices()
-        settings = tuning | {"centre": centre, "bin": bin, "model": read_model(model), "devices": devices}
+        settings |= {"centre": centre, "bin": bin, "model": read_model(model), "devices": devices}
 
         def prepare(job: Job) -> Work:
             pj.files.check_result_output(job.output, job.inputs)

@@ -69,14 +69,14 @@ def deblur(
     """
     if photons is not None and noise != "poisson":
         raise UsageError("--photons needs --noise poisson")
-    tuning = options.tuning(model, mu=mu, tol=tol, max_iter=max_iter)
+    settings = options.tuning(model, mu=mu, tol=tol, max_iter=max_iter)
     peers = cluster.Cluster(coordinator, processes, rank, bind, launcher).sharing(source)
     with running(json, quiet, peers) as terminal:
         from palmjax.cli.runtime.folders import run_task
 
         kernel, net = pj.files.read_finite_image(psf, volume=True)[0], read_model(model)
         axes = 3 if kernel.shape[2:] not in ((), (3,)) else 2
-        settings = tuning | {"fit": options.fit(noise), "photons": photons, "bin": bin}
+        settings |= {"fit": options.fit(noise), "photons": photons, "bin": bin}
 
         def compute(picture: Any, progress: Any) -> tuple[Any, pj.Report]:
             return pj.deblur(picture, kernel, model=net, report=True, progress=progress, **settings)
