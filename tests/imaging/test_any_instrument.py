@@ -32,6 +32,7 @@ def test_it_beats_total_variation_on_mirrors_at_any_scale(mirrors, rng):
     assert relative_error(pj.reconstruct(scaled, model="natural") / 1e6, image) < 5e-3
 
 
+@pytest.mark.filterwarnings("ignore:the model predicts little")
 def test_a_network_that_predicts_worse_than_total_variation_is_reported(mirrors):
     with pytest.warns(pj.ModelWarning, match="worse than total variation"):
         pj.reconstruct(mirrors[1], model=pj.Unrolled(1), report=True)
