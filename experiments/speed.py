@@ -5,17 +5,12 @@
 Run it on a quiet machine. For other solvers, see ``experiments.peers``.
 """
 
-import json
 import multiprocessing
 import resource
-import subprocess
-import sys
-import tempfile
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -152,18 +147,6 @@ def batches() -> Rows:
     return rows
 
 
-def _chosen_mus(measured: list[pj.Measurements]) -> list[float]:
-    """As the command reports them."""
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        for index, m in enumerate(measured):
-            pj.files.write_measurements(folder / f"{index:03}.npz", m)
-        command = [sys.executable, "-m", "palmjax", "reconstruct", ".", "-o", "out", "--report", "mu.json"]
-        subprocess.run(command, cwd=folder, check=True, capture_output=True)
-        rows = json.loads((folder / "mu.json").read_text(encoding="utf-8"))
-    return [row["mu"] for row in rows]
-
-
 def auto() -> Rows:
     """``mu="auto"`` against one solve at its μ: clean, and with Gaussian and speckle noise."""
     rows = []
@@ -171,7 +154,8 @@ def auto() -> Rows:
         clean, timings = photograph(name), []
         noisy = [add_noise(clean, noise, level) for noise in ("gaussian", "speckle") for level in LEVELS]
         measured = [pj.sense(image, 0.5) for image in (clean, *noisy)]
-        for m, mu in zip(measured, _chosen_mus(measured), strict=True):
+        for m in measured:
+            mu = float(pj.reconstruct(m, report=True)[1].mu)
             runs = partial(pj.reconstruct, m), partial(pj.reconstruct, m, mu=mu)
             timings.append([timing.warm for timing in report.race(*runs, repeats=3)])
         auto, one = np.transpose(timings)
