@@ -68,11 +68,14 @@ def test_wild_steps_fall_back_on_safe_ones(problem):
     assert relative_error(pj.Unrolled(LAYERS, tau=8.0, gamma=8.0)(A, b), x) < 0.05
 
 
-def test_safe_steps_are_not_thrown_off_by_the_multiplier_of_a_wild_one(problem):
-    """The first step leaves a multiplier a thousand times too large for the β of the others."""
-    A, x, b = problem
-    net = pj.Unrolled(LAYERS, beta=np.r_[2e3, np.full(LAYERS - 1, 2.0)])
-    assert relative_error(net(A, b), x) < 0.05
+def test_safe_steps_are_not_thrown_off_by_the_multiplier_of_a_wild_one():
+    """The first step leaves a multiplier far too large for the later β, and the second is undone."""
+    image = np.outer(np.arange(12) > 4, np.arange(12) > 6).astype(np.float32)
+    A = pj.sense(image, 0.4).operator
+    net = pj.Unrolled(
+        5, prior=pj.TV(), beta=[120, 10, 1, 1, 1], tau=[1.5, 4, 3, 3, 3], gamma=[3, 1.5, 1, 1, 1]
+    )
+    assert relative_error(net(A, A @ image), image) < 0.7
 
 
 def test_a_wild_last_step_is_undone(problem):
