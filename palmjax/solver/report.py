@@ -68,6 +68,8 @@ _USE_FLOAT64 = (
 POOR = 0.9
 """From this held-out error on, a solution explains under a fifth of the variance of unseen measurements."""
 
+_MOST_NOISE = 0.9  # of the variance; a field may take scrambled data for nothing but noise
+
 _MISMATCH = (
     "the model predicts little of measurements that it did not see (its error is {:.2f} of their spread), so "
     "the result may mean nothing; check that the operator is the one that took them, with its rows and its "
@@ -185,10 +187,20 @@ def _not_converged(report: Report) -> str | None:
     return f"Not converged{which} after {iterations} iterations{figures}: the {report.method} {message}"
 
 
+def _predicts_little(report: Report) -> np.ndarray:
+    """No model predicts noise. Where the field has measured it, only the rest of the variance counts."""
+    holdout, limit = np.asarray(report.holdout), POOR**2
+    if (noise := report.calibration.get("noise")) is not None:
+        with np.errstate(all="ignore"):
+            share = (holdout * np.asarray(noise) / np.asarray(report.noise)) ** 2
+        limit += (1 - limit) * np.fmin(share, _MOST_NOISE)
+    return holdout**2 > limit
+
+
 def _doubts(report: Report) -> list[str]:
     doubts = report.doubts
     if report.holdout is not None:
-        doubts = (Doubt(np.asarray(report.holdout) > POOR, _MISMATCH, (report.holdout,)), *doubts)
+        doubts = (Doubt(_predicts_little(report), _MISMATCH, (report.holdout,)), *doubts)
     return list({doubt.text: words for doubt in doubts if (words := doubt.words())}.values())
 
 
