@@ -58,7 +58,9 @@ def run_stack(
     )
     for done, index in enumerate(others, start=1):
         with progress.portion(done + report, count + report, _name(done, count)):
-            stack[index], each_report[index] = next(results)
+            image, each_report[index] = next(results)
+            stack = stack.astype(np.result_type(stack, image), copy=False)  # Only some may be complex.
+            stack[index] = image
             progress.tell(1)
     return stack, first_report if count == 1 else _summary(first_report, _stacked(each_report))
 
