@@ -133,7 +133,8 @@ def _gridded_region(series: Series, width: int | None) -> Any:
 
 
 @compiled()
-def _noise(series: Series) -> Array:
+def outer_noise(series: Series) -> Array:
+    """`noise_level`, at any scale of the data."""
     peak = jnp.abs(series.kspace).max()
     return peak * noise_level(safe_divide(series.kspace, peak).swapaxes(0, 1), series.mask, series.radius())
 
@@ -143,12 +144,12 @@ def slice_maps(stack: Series, index: Any, sets: int, width: int | None = None) -
     one, coils = part_of(stack, index), stack.kspace.shape[3]
     cure = "use sets=2" if one.points is None else "give a larger shape=, or use sets=2"
     if is_concrete(one.kspace) and not one.kspace.any():
-        return np.zeros((sets, coils, *one.grid), one.kspace.dtype), Doubt(np.False_, _FOLDED + cure)
+        return np.zeros((sets, coils, *one.grid), one.kspace.dtype), Doubt(False, _FOLDED + cure)
     if one.points is None:
         region, reference = _cartesian_regions(one, part_of(stack, 0), width)
     else:
         region = reference = _gridded_region(one, width)
-    maps, folded = to_host(espirit(region, reference, _noise(part_of(one, 0)), grid=one.grid, sets=sets))
+    maps, folded = to_host(espirit(region, reference, outer_noise(part_of(one, 0)), grid=one.grid, sets=sets))
     return maps, Doubt((folded > _MOST_FOLDED) & (sets == 1 and coils > 3), _FOLDED + cure)
 
 

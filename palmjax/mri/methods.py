@@ -9,6 +9,7 @@ from palmjax.core.compiling import compiled
 from palmjax.core.pytree import static
 from palmjax.core.types import AnyArray, Flag
 from palmjax.learning.method import Network
+from palmjax.learning.network.network import apply_layers
 from palmjax.mri.equations import Equations
 from palmjax.mri.phase import smooth_phase
 from palmjax.mri.series import Series
@@ -80,13 +81,8 @@ class KspaceNetwork(Network):
         A, b = problem.A, problem.b
         if used is not None:
             A, b = WeightedRows(A, used.astype(b.real.dtype)), jnp.where(used, b, 0)
-        image = self.net.replace(scope=None)(A, b)
-        return _positive_part(image) if self.nonneg else image
-
-
-@compiled()
-def _positive_part(image: Array) -> Array:
-    return jnp.maximum(image.real, 0)
+        image = apply_layers(self.net, A, b)
+        return jnp.maximum(image.real, 0) if self.nonneg else image
 
 
 class FromParts(Operator):

@@ -1,7 +1,7 @@
 """From each series of a scan to a problem and its method."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,7 @@ from jax import Array
 
 from palmjax.core.checks import array_namespace, is_concrete
 from palmjax.core.compiling import compiled, is_eager
-from palmjax.core.types import Flag, Shape
+from palmjax.core.types import Shape
 from palmjax.fits.constraints import Exact
 from palmjax.fits.squares import Squares
 from palmjax.learning.network.network import Unrolled
@@ -99,7 +99,7 @@ def _with_maps(whole: Series, maps: Any) -> Series:
     return whole.replace(maps=array_namespace(maps).broadcast_to(maps, outer + maps.shape[len(outer) :]))
 
 
-def _needs_no_prior(series: Series, options: Options) -> Flag:
+def _needs_no_prior(series: Series, options: Options) -> Any:
     """Whether Cartesian k-space is fully sampled, or empty, and no μ asks for it to be smoothed."""
     if options.mu is not None or series.points is not None:
         return np.False_
@@ -111,8 +111,9 @@ def _pose_series(series: Series, options: Options) -> tuple[Problem, Method]:
     if is_concrete(complete) and complete:
         image = inverse_fft(series, nonneg=options.nonneg)
         return Problem(Identity(image.shape), image, Exact(), None, L1()), Direct()
+    method: Method = options.solver
     if options.net is None:
-        problem, method = _for_solver(series, options, readout_axes(series)), options.solver
+        problem = _for_solver(series, options, readout_axes(series))
     else:
         problem, method = _for_network(series, options, options.net)
     if is_concrete(complete):
@@ -120,18 +121,9 @@ def _pose_series(series: Series, options: Options) -> tuple[Problem, Method]:
     return problem, DirectIfComplete(complete, inverse_fft(series, nonneg=options.nonneg), method)
 
 
-class _Parts(NamedTuple):
-    A: Operator
-    b: Array
-    mu: Array
-    seen: Array
-    """The pixels that some coil sees."""
-    to_image: Operator
-
-
 @compiled("less_phase", "nonneg", "readout")
-def _parts(series: Series, mu: Array | None, *, less_phase: bool, nonneg: bool, readout: Shape) -> _Parts:
-    """The array work of posing. The unknown may be the image less its smooth phase."""
+def _data_problem(series: Series, mu: Any, *, less_phase: bool, nonneg: bool, readout: Shape) -> Problem:
+    """The array work of posing. Its only prior is the `Domain`; ``x`` may lack the image's smooth phase."""
     equations, shape = Equations.of(series), image_shape(series)
     phase = smooth_phase(series, equations, apart=nonneg) if less_phase else None
     zero_filled = equations.zero_filled()
@@ -140,20 +132,21 @@ def _parts(series: Series, mu: Array | None, *, less_phase: bool, nonneg: bool, 
         mu = choose_mu(series.kspace, series.mask, series.radius(), zero_filled, equations.density)
     equations = Equations.of(series, readout) if readout else equations
     to_image = Diagonal(seen if phase is None or nonneg else seen * phase) @ Reshape(shape, seen.shape)
-    return _Parts(equations.operator(shape, phase), equations.b, mu, seen.reshape(shape), to_image)
+    A, domain = equations.operator(shape, phase), Domain(seen.reshape(shape), nonneg)
+    return Problem(
+        A, equations.b, Squares(), jnp.asarray(mu, equations.b.real.dtype), domain, to_image=to_image
+    )
 
 
 def _for_solver(series: Series, options: Options, readout: Shape) -> Problem:
     """A named prior sees the image less its smooth phase, and the user's own sees the image itself."""
     prior, nonneg, is_named = options.prior, options.nonneg, isinstance(options.prior, str)
-    A, b, mu, seen, to_image = _parts(
-        series, options.mu, less_phase=is_named or nonneg, nonneg=nonneg, readout=readout
-    )
+    problem = _data_problem(series, options.mu, less_phase=is_named or nonneg, nonneg=nonneg, readout=readout)
     if isinstance(prior, str):
-        prior = named_prior(prior, A.in_shape, len(series.grid))
+        prior = named_prior(prior, problem.A.in_shape, len(series.grid))
     if nonneg or (is_named and series.maps is not None):
-        prior = Domain(seen, nonneg) + prior
-    return Problem(A, b, Squares(), mu, prior, to_image=to_image, may_be_free=not prior._is_coercive)
+        prior = problem.prior + prior
+    return problem.replace(prior=prior, may_be_free=not prior._is_coercive)
 
 
 def _for_network(series: Series, options: Options, net: Unrolled) -> tuple[Problem, Method]:
@@ -162,27 +155,28 @@ def _for_network(series: Series, options: Options, net: Unrolled) -> tuple[Probl
         raise ValueError("a model takes one set of coil maps; use a prior instead")
     nonneg, rival = options.nonneg, None
     if net.for_any_instrument:
-        rival = _for_solver(series, options, ())
-        A, b, to_image = rival.A, rival.b, rival.to_image
+        problem = _for_solver(series, options, ())
+        rival = problem, options.solver
         if not nonneg:  # The imaginary part that the phase leaves is a second plane.
             planes = FromParts((*series.grid, 2), series.grid)
-            A, to_image = A @ planes, to_image @ planes
+            problem = problem.replace(
+                A=problem.A @ planes, to_image=cast(Operator, problem.to_image) @ planes
+            )
     elif series.points is not None:
         raise ValueError("this model takes Cartesian k-space; use 'natural', or a prior")
     else:
         is_real = nonneg or net.prior.needs_real or (net.prox is not None and net.prox.needs_real)
-        A, b, _, _, to_image = _parts(series, 0.0, less_phase=is_real, nonneg=nonneg, readout=())
+        problem = _data_problem(series, 0.0, less_phase=is_real, nonneg=nonneg, readout=())
         if net.scope is not None and (net.scope.kinds or net.scope.highest < 1):
-            A, b = _samples_alone(A, b, series, net.scope)
-    problem = Problem(A, b, Squares(), None, net.prior, to_image=to_image)
-    return problem, KspaceNetwork(net, rival=rival and (rival, options.solver), nonneg=nonneg)
+            problem = _samples_alone(problem, series, net.scope)
+    return problem.replace(mu=None, prior=net.prior), KspaceNetwork(net, rival=rival, nonneg=nonneg)
 
 
-def _samples_alone(A: Operator, b: Array, series: Series, scope: Scope) -> tuple[Operator, Array]:
+def _samples_alone(problem: Problem, series: Series, scope: Scope) -> Problem:
     """For a network that was trained without the zeros of a grid, and sizes its steps by the mean sample."""
     if not is_concrete(series.mask):
         raise TypeError("this network takes the samples alone, which needs a concrete mask=")
     mask = np.fft.ifftshift(series.mask[0])
     scope.check(mask.mean(), "fourier")
-    samples = Select(np.broadcast_to(mask, b.shape))
-    return Tight(samples @ A), samples @ b
+    samples = Select(np.broadcast_to(mask, problem.b.shape))
+    return problem.replace(A=Tight(samples @ problem.A), b=samples @ problem.b)

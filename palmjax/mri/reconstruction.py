@@ -14,17 +14,23 @@ from palmjax.fits.squares import Squares
 from palmjax.learning.method import as_network
 from palmjax.learning.network.network import Unrolled
 from palmjax.mri.calibration import NARROWEST
-from palmjax.mri.evidence import infer_axes
-from palmjax.mri.maps import stack_maps
+from palmjax.mri.maps import outer_noise, stack_maps
 from palmjax.mri.posing import Options, pose_by_index
 from palmjax.mri.priors import TEMPORAL, as_names
 from palmjax.mri.scan import Scan
-from palmjax.mri.series import on_host, scatter_sets
+from palmjax.mri.series import part_of, scatter_sets
 from palmjax.priors.base import Prior
 from palmjax.solver.arguments import as_mu
-from palmjax.solver.report import Report, warn, warn_of
+from palmjax.solver.loop.control import to_host
+from palmjax.solver.report import Doubt, Report, warn, warn_of
 from palmjax.solver.run import Solver
 from palmjax.solver.stacks import run_stack
+
+_DOUBTFUL_ERROR, _FAR_ABOVE_NOISE = 0.5, 3.0
+_WRONG_MODEL = (
+    "the error in predicting held-out samples, {:.2f} of their spread, is far above the noise, so the image "
+    "may be wrong; check the coil maps, the axes and any trajectory"
+)
 
 
 def reconstruct(
@@ -87,14 +93,14 @@ def reconstruct(
         max_iter: The most steps for each slice.
         report: Return the image and its `palmjax.Report`, with an entry in ``report.slices`` for each echo of
             each slice. The held-out error and the noise are those of the strongest, by one more solve; fully
-            sampled data has neither.
+            sampled data has neither. ``report.calibration["noise"]`` is the level of the outermost samples.
         progress: True for a bar, False for none, or a function ``(share, detail)``. By default a long solve
             shows a bar on a terminal.
 
     Warns:
         ConvergenceWarning: If, on concrete values, a slice ends without meeting ``tol``.
-        ModelWarning: If the object seems to fold over, the image's size is a guess, or the image hardly
-            predicts held-out samples.
+        ModelWarning: If the object seems to fold over, the image's size is a guess, or, with a report,
+            the image predicts held-out samples poorly.
 
     >>> import numpy as np, palmjax as pj
     >>> kspace = pj.mri.operator(np.ones((4, 5), bool)) @ np.arange(20).reshape(4, 5)
@@ -105,20 +111,8 @@ def reconstruct(
     net = None if model is None else as_network(model, prior=prior is not None, mu=weight is not None)
     if virtual_coils is not None:
         virtual_coils = as_count(virtual_coils, "virtual_coils", least=as_count(sets or 1, "sets"))
-    has_coils = maps is not None or virtual_coils is not None or not isinstance(noise, str | None)
-    scan = _as_scan(
-        kspace,
-        has_coils,
-        centred,
-        trajectory,
-        axes=axes,
-        mask=mask,
-        shape=shape,
-        units=units,
-        maps=maps,
-        noise=noise,
-        sets=sets,
-    )
+    sampling = {"mask": mask, "centred": centred, "trajectory": trajectory, "shape": shape, "units": units}
+    scan = _as_scan(kspace, bool(virtual_coils), axes=axes, maps=maps, noise=noise, sets=sets, **sampling)
     scan = _regrouped(scan, names, by_network=net is not None)
     if prior is None:
         prior = "tv+time" if scan.layout.frames > 1 else "tv"
@@ -129,24 +123,13 @@ def reconstruct(
     return (image, found) if report else image
 
 
-@standard_promotion
-def _as_scan(
-    kspace: Numbers | Scan, has_coils: bool, centred: bool | None, trajectory: Any, **given: Any
-) -> Scan:
-    """The scan with the ``given`` fields, apart from those that are None."""
-    given["centred"] = centred = None if centred is None else bool(centred)  # ``np.False_ is False`` fails.
-    given["trajectory"] = trajectory = None if trajectory is None else on_host(trajectory, "trajectory")
-    given = {name: value for name, value in given.items() if value is not None}
+def _as_scan(kspace: Numbers | Scan, has_coils: bool, **arguments: Any) -> Scan:
+    given = {name: value for name, value in arguments.items() if value is not None}
     if isinstance(kspace, Scan):
         return dataclasses.replace(kspace, **given) if given else kspace
-    kspace = on_host(kspace, "kspace")
-    if "axes" not in given:
-        has_coils = has_coils or as_count(given.get("sets", 1), "sets") > 1
-        given["axes"], _ = infer_axes(kspace, trajectory, has_coils=has_coils, centred=centred)
-    return Scan(kspace, **given)
+    return Scan(kspace, has_coils=has_coils, **given)
 
 
-@standard_promotion
 def _regrouped(scan: Scan, priors: tuple[str, ...], *, by_network: bool) -> Scan:
     """With ``t`` marking what is solved together, and ``e`` what only shares maps."""
     if by_network and scan.layout.frames > 1:
@@ -166,8 +149,21 @@ def _run(scan: Scan, options: Options, report: bool) -> tuple[Array, Report]:
         strongest = abs(kspace).reshape(count, -1).max(1).argmax()
     indices = array_namespace(strongest).arange(count)
     images, found = run_stack(pose_by_index(scan, options), indices, leading=strongest, report=report)
+    if report:
+        index, echo = divmod(strongest, layout.echoes)
+        series = part_of(part_of(scan.stack.replace(maps=None), index), echo)
+        found = _with_noise(found, to_host(outer_noise(series)))
     images = middle(images.reshape(*kspace.shape[:2], *images.shape[1:]), layout.grid)
     return as_array(scatter_sets(images, layout), "the image"), found
+
+
+def _with_noise(report: Report, noise: Array) -> Report:
+    """Wrong maps or a wrong trajectory still predict some of k-space, but leave far more than its noise."""
+    report = report.replace(calibration={"noise": noise})
+    if report.holdout is None or report.noise is None:
+        return report
+    is_wrong = (report.holdout > _DOUBTFUL_ERROR) & (report.noise > _FAR_ABOVE_NOISE * noise)
+    return report.replace(doubts=(*report.doubts, Doubt(is_wrong, _WRONG_MODEL, (report.holdout,))))
 
 
 def coil_maps(
@@ -196,9 +192,8 @@ def coil_maps(
     Raises:
         ValueError: If the centre of k-space is not fully sampled.
     """
-    scan = _as_scan(
-        kspace, True, centred, trajectory, axes=axes, mask=mask, shape=shape, units=units, sets=sets
-    )
+    sampling = {"mask": mask, "centred": centred, "trajectory": trajectory, "shape": shape, "units": units}
+    scan = _as_scan(kspace, True, axes=axes, sets=sets, **sampling)
     if scan.layout.coils == 1:
         raise ValueError(f"coil maps need several coils, but kspace is {scan.layout}")
     width = None if calibration is None else as_count(calibration, "calibration", least=NARROWEST)

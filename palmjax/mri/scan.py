@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from palmjax.core.checks import as_count, check_broadcasts
+from palmjax.core.compiling import standard_promotion
 from palmjax.core.types import ShapeLike
 from palmjax.files.kspace import Convention
 from palmjax.files.raw import RawScan
+from palmjax.mri.evidence import infer_axes
 from palmjax.mri.layout import Layout
-from palmjax.mri.series import Series, as_stack, with_given_maps
+from palmjax.mri.series import Series, as_stack, on_host, with_given_maps
 from palmjax.solver.report import Doubt
 
 
@@ -33,13 +35,14 @@ class Scan:
 
     Attributes:
         calibration: k-space of a separate scan for the coil maps.
+        has_coils: That there are several, which helps to tell the axes if they are not given.
         reason: Why the axes are read as they are, unless they were given.
         layout: That of the coil images. It has their ``axes``, ``shape`` and ``grid``, and counts their
             ``coils``, ``slices``, ``echoes``, ``frames`` and ``images``.
     """
 
     kspace: Any
-    axes: str
+    axes: str = ""
     _: KW_ONLY
     maps: Any = None
     sets: int | None = None
@@ -51,16 +54,26 @@ class Scan:
     noise: Any = None
     calibration: Any = None
     reason: str | None = None
+    has_coils: bool = False
     origin: Origin = field(default_factory=Origin)
     layout: Layout = field(init=False)
     stack: Series = field(init=False)
     doubts: tuple[Doubt, ...] = field(init=False)
 
+    @standard_promotion
     def __post_init__(self) -> None:
-        layout = Layout.checked(self.axes, self.kspace.shape, cartesian=self.trajectory is None)
-        sampling = {name: vars(self)[name] for name in ("mask", "centred", "trajectory", "shape", "units")}
-        self.stack, self.layout, self.doubts = as_stack(self.kspace, layout, **sampling)
-        sets, coils = 1 if self.sets is None else as_count(self.sets, "sets"), layout.coils
+        kspace, sets = on_host(self.kspace, "kspace"), 1 if self.sets is None else as_count(self.sets, "sets")
+        centred = None if self.centred is None else bool(self.centred)  # ``np.False_ is False`` fails.
+        points = None if self.trajectory is None else on_host(self.trajectory, "trajectory")
+        if not self.axes:
+            has_noise_scan = not isinstance(self.noise, str | None)
+            has_coils = self.has_coils or self.maps is not None or has_noise_scan or sets > 1
+            self.axes, self.reason = infer_axes(kspace, points, has_coils=has_coils, centred=centred)
+        layout = Layout.checked(self.axes, kspace.shape, cartesian=points is None)
+        self.stack, self.layout, self.doubts = as_stack(
+            kspace, layout, self.mask, centred, points, self.shape, self.units
+        )
+        self.kspace, coils = kspace, layout.coils
         if sets > 1 and sets >= coils:
             raise ValueError(f"{sets} sets of maps need more than {sets} coils, but there are {coils}")
         if isinstance(self.noise, str) and self.noise not in ("auto", "white"):
@@ -76,7 +89,7 @@ class Scan:
             return self.stack
         layout = self.layout.shared_by("et")
         check_broadcasts(self.calibration, layout.shape, "the calibration scan")
-        return as_stack(np.broadcast_to(self.calibration, layout.shape), layout, centred=True)[0]
+        return Scan(np.broadcast_to(self.calibration, layout.shape), self.axes, centred=True).stack
 
     @property
     def image_layout(self) -> Layout:

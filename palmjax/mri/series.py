@@ -10,7 +10,7 @@ from jax import lax
 from palmjax.core.checks import array_namespace, as_array, as_finite, check_broadcasts, is_concrete
 from palmjax.core.dtypes import complex_dtype, real_dtype
 from palmjax.core.pytree import Pytree, static
-from palmjax.core.types import Shape, ShapeLike
+from palmjax.core.types import Shape
 from palmjax.mri.evidence import check_cartesian
 from palmjax.mri.layout import Layout
 from palmjax.mri.trajectory import in_cycles, line_up
@@ -100,14 +100,7 @@ def with_given_maps(stack: Series, layout: Layout, maps: Any, sets: int | None) 
 
 
 def as_stack(
-    kspace: Any,
-    layout: Layout,
-    *,
-    mask: Any = None,
-    centred: bool | None = None,
-    trajectory: Any = None,
-    shape: ShapeLike | None = None,
-    units: str | None = None,
+    kspace: Any, layout: Layout, mask: Any, centred: bool | None, trajectory: Any, shape: Any, units: Any
 ) -> tuple[Series, Layout, tuple[Doubt, ...]]:
     """The stack of slices that the arguments describe, the layout of its coil images, and any doubts."""
     if trajectory is None and (shape is not None or units is not None):
@@ -127,7 +120,8 @@ def as_stack(
     if centred is False:
         kspace = on_host(centre(kspace.reshape(-1, *layout.grid)), "kspace").reshape(kspace.shape)
         mask = array_namespace(mask).fft.fftshift(mask, tuple(range(3, mask.ndim)))
-    points, doubts = None, ()
+    points = None
+    doubts: tuple[Doubt, ...] = ()
     if trajectory is not None:
         points, grid, doubts = in_cycles(line_up(trajectory, layout), shape, units)
         points = points.reshape(*mask.shape[:3], -1, len(grid)).astype(real_dtype(kspace.dtype))

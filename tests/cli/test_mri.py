@@ -16,7 +16,7 @@ IMAGE, MAPS = 1e-5 * phantom() * phase(), coils()
 KSPACE = scan(MAPS * IMAGE, pj.mri.mask(SHAPE, 0.4, calibration=16), 1e-7)
 
 
-def test_says_how_it_read_the_coils(palmjax):
+def test_says_how_it_read_the_coils_and_equals_the_function(palmjax):
     np.save("k.npy", KSPACE)
     outcome = palmjax("mri k.npy -o x.npy --json")
     assert "read as an image of 36 × 31, from 4 coils (--axes cyx)" in outcome.err
@@ -24,20 +24,41 @@ def test_says_how_it_read_the_coils(palmjax):
         outcome.json.items() >= {"coils": 4, "maps": "estimated", "method": "tv", "converged": True}.items()
     )
     assert relative_error(np.abs(np.load("x.npy")), np.abs(IMAGE)) < 0.05
+    for given in (KSPACE, pj.mri.read("k.npy")):
+        image, report = pj.mri.reconstruct(given, report=True)
+        np.testing.assert_array_equal(np.load("x.npy"), image)
+        assert [outcome.json[name] for name in ("mu", "holdout", "noise")] == [
+            report.mu,
+            report.holdout,
+            report.noise,
+        ]
+
+
+def test_python_writes_only_what_fits_the_scan_and_never_over_it():
+    np.save("k.npy", KSPACE)
+    read = pj.mri.read("k.npy")
+    with pytest.raises(ValueError, match="input"):
+        pj.mri.write("k.npy", IMAGE, like=read)
+    with pytest.raises(ValueError, match=r"has shape \(31, 36\), but this scan gives"):
+        pj.mri.write("x.npy", IMAGE.T, like=read)
+    np.testing.assert_array_equal(read_array(pj.mri.write("x.mat", IMAGE, like=read)), IMAGE)
+    np.testing.assert_array_equal(np.load("k.npy"), KSPACE)
 
 
 def test_barts_maps_serve_other_layouts(palmjax):
     np.save("k.npy", KSPACE)
     write_array("maps.cfl", MAPS.transpose(1, 2, 0)[:, :, None])
-    assert "tv, mu 2e-08" in palmjax("mri k.npy -o x.mat --maps maps.cfl --mu 2e-8").out
+    printed = palmjax("mri k.npy -o x.mat --maps maps.cfl --mu 2e-8").out
+    assert "tv, mu 2e-08" in printed
+    assert "held out" in printed
     assert relative_error(read_array("x.mat"), IMAGE) < 0.05
 
 
 def test_an_unconverged_image_is_written_and_reported(palmjax):
     np.save("k.npy", KSPACE)
-    outcome = palmjax("mri k.npy -o x.npy --tol 1e-12")
+    outcome = palmjax("mri k.npy -o x.npy --max-iter 2")
     assert outcome.status == 3
-    assert "Not converged" in outcome.err
+    assert "raise --max-iter" in outcome.err
     assert np.load("x.npy").shape == SHAPE
 
 
@@ -65,7 +86,7 @@ def test_kspace_that_looks_uncentred_needs_its_origin(palmjax):
     assert not Path("x.npy").exists()
     assert palmjax("mri k.npy -o x.npy --uncentred").status == 0
     assert relative_error(np.load("x.npy"), IMAGE) < 0.01
-    assert palmjax("mri k.npy -o x.npy --centred").status == 0
+    assert "strongest in its corners" in palmjax("mri k.npy -o x.npy --centred").err
     assert relative_error(fft(np.load("x.npy")), kspace) < 1e-5
 
 
@@ -93,7 +114,10 @@ def test_matches_barts_centred_fft(palmjax):
         ("gaps.npy -o x.npy --maps slices.npy", "slices.npy: holds maps of shape (3, 36, 31)"),
         ("gaps.npy -o x.npy --model net.safetensors --mu 1", "do not go with --model"),
         ("gaps.npy -o x.npy --mu 0", "positive"),
-        ("gaps.npy -o gaps.npy", "input"),
+        ("gaps.npy -o gaps.npy --axes cyx", "input"),
+        ("gaps.npy -o x.npy --prior tv+l1", "is not one of tv, wavelet"),
+        ("gaps.npy -o x.npy --coils 2 --save-maps x.npy", "a file of their own"),
+        ("gaps.npy -o x.npy --coils 2 --save-maps m.png", "cannot hold coil maps"),
     ],
 )
 def test_refusals(palmjax, line, message):
@@ -116,7 +140,7 @@ def test_barts_names_series_and_maps_by_slice(palmjax):
 
 def test_saved_maps_and_images_of_two_sets_give_back_the_data(palmjax):
     write_array("k.cfl", in_bart_order(scan(MAPS * IMAGE, 1), "cyx"))
-    palmjax("mri k -o x --sets 2 --save-maps m")
+    assert palmjax("mri k -o x --sets 2 --save-maps m").status == 0
     maps, images = read_array("m.cfl"), read_array("x.cfl")
     assert (maps.shape, images.shape) == ((36, 31, 1, 4, 2), (36, 31, 1, 1, 2))
     assert (

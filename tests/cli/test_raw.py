@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from ismrmrd import xsd
 
+import palmjax as pj
 from palmjax.files import read_array, write_array
 from palmjax.files.raw import read_ismrmrd
 from tests.helpers import normal, relative_error
@@ -82,7 +83,7 @@ def test_partial_fourier_and_reversed_readouts_find_their_place():
     assert relative_error(raw.kspace[:, 4:, 6:], KSPACE[:, 4:, 6:]) < 1e-6
 
 
-def test_a_separate_calibration_scan_serves_only_the_maps(palmjax):
+def test_a_separate_calibration_scan_serves_only_the_maps_in_python_too(palmjax):
     factors = xsd.accelerationFactorType(kspace_encoding_step_1=2, kspace_encoding_step_2=1)
     lines = [readout(5j * KSPACE[:, y], y, "PARALLEL_CALIBRATION") for y in range(4, 20)]
     lines += [readout(KSPACE[:, y], y) for y in range(0, 24, 2)]
@@ -94,18 +95,20 @@ def test_a_separate_calibration_scan_serves_only_the_maps(palmjax):
     )
     palmjax("mri raw.h5 -o x.npy")
     assert relative_error(abs(np.load("x.npy")), IMAGE) < 0.05
+    scan = pj.mri.read("raw.h5")
+    np.testing.assert_array_equal(pj.mri.reconstruct(scan), np.load("x.npy"))
+    assert relative_error(abs(pj.mri.reconstruct(scan, pj.mri.coil_maps(scan))), IMAGE) < 0.05
 
 
 @pytest.mark.parametrize("unit", [1, 1 / 32, 1 / 16, np.pi / 16, 2])
-def test_a_trajectory_with_density_weights(palmjax, unit):
+def test_a_trajectory_with_density_weights(unit):
     image, points = phantom((32, 32)), spokes(20)
     samples = direct_sum(coils(4, (32, 32)) * image, points)
     stored = np.float32(np.dstack([unit * points[..., ::-1], np.ones((20, 64))]))
     write(
         [readout(samples[:, i], i, trajectory=stored[i]) for i in range(20)], "radial", ((64, 20), (32, 32))
     )
-    palmjax("mri raw.h5 -o x.npy")
-    assert relative_error(abs(np.load("x.npy")), image) < 0.04
+    assert relative_error(abs(pj.mri.reconstruct(pj.mri.read("raw.h5"))), image) < 0.04
 
 
 def placed(one, position, directions):
@@ -214,8 +217,7 @@ def test_a_normalised_trajectory_spans_the_encoded_space_and_other_units_must_be
     np.testing.assert_allclose(read_ismrmrd("raw.h5").trajectory, points, atol=1e-4)
     save(1 / 64)
     assert "give --units" in palmjax("mri raw.h5 -o x.npy").error
-    np.testing.assert_allclose(read_ismrmrd("raw.h5", "pixel").trajectory, points, atol=1e-4)
-    assert palmjax("mri raw.h5 -o x.npy --units pixel --mu 1 --max-iter 1").status in (0, 3)
+    np.testing.assert_allclose(pj.mri.read("raw.h5", units="pixel").trajectory, points, atol=1e-4)
 
 
 def test_echo_planar_and_multiband_scans_are_refused_by_name(palmjax):

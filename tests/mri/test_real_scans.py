@@ -68,8 +68,9 @@ def test_two_sets_of_maps_explain_a_folded_object():
     full, hidden = fft(wide)[:, :, ::2], np.zeros((40, 30), bool)
     hidden[:10:2] = hidden[31::2] = True
     kspace = np.complex64(full * ~hidden)
-    with pytest.warns(UserWarning, match="larger than the field of view"):
+    with pytest.warns(pj.ModelWarning, match="larger than the field of view.*sets=2") as caught:
         one = pj.mri.coil_maps(kspace, axes="cyx") * pj.mri.reconstruct(kspace, axes="cyx")[None]
+    assert len(caught) == 2
     maps = np.asarray(pj.mri.coil_maps(kspace, axes="cyx", sets=2))
     images = np.asarray(pj.mri.reconstruct(kspace, maps))
     assert images.shape == (2, 40, 30)

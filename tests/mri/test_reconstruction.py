@@ -5,7 +5,9 @@ import pytest
 
 import palmjax as pj
 from palmjax.learning.network.scope import Scope
+from palmjax.mri.equations import Equations, readout_axes
 from palmjax.mri.noise import noise_level
+from palmjax.mri.series import part_of
 from tests.helpers import normal, relative_error
 from tests.mri.phantoms import SHAPE, coils, fft, ifft, phantom, phase, scan
 
@@ -50,16 +52,25 @@ def test_noise_level_sees_through_padding_and_spikes():
 @pytest.mark.parametrize(
     ("shape", "whole"), [(SHAPE, (0,)), (SHAPE, (1,)), (SHAPE, (0, 1)), ((9, 12, 10), (1,))]
 )
-def test_whole_lines_give_the_image_of_the_plain_equations(shape, whole, rng):
+def test_whole_lines_give_the_gradient_of_the_plain_equations(shape, whole, rng):
     axes, maps = tuple(range(-len(shape), 0)), coils(shape=shape).astype(np.complex64)
     mask = np.broadcast_to(
         rng.random([1 if axis in whole else n for axis, n in enumerate(shape)]) < 0.5, shape
     )
     mask = mask | (len(whole) == len(shape))
     kspace = scan(maps * phantom(shape) * phase(shape), mask, 0.02, axes)
-    options = {"prior": pj.TV(), "mu": 0.02, "tol": 1e-4}
-    image = pj.mri.reconstruct(kspace, maps, mask=mask, axes="c" + "zyx"[-len(shape) :], **options)
-    assert relative_error(image, pj.solve(pj.mri.operator(mask, maps), kspace, **options).x) < 2e-3
+    stack = pj.mri.Scan(kspace, "c" + "zyx"[-len(shape) :], maps=maps, mask=mask, centred=True).stack
+    series, x = part_of(part_of(stack, 0), 0), normal(rng, shape, np.complex64)
+    assert readout_axes(series) == tuple(axis - len(shape) for axis in whole)
+
+    @jax.jit
+    def gradient(x):
+        equations = Equations.of(series, readout_axes(series))
+        A = equations.operator(shape)
+        return A.adjoint(A.apply(x) - equations.b)
+
+    expected = (maps.conj() * ifft(mask * fft(maps * x, axes) - kspace, axes)).sum(0)
+    assert relative_error(gradient(x), expected) < 1e-5
 
 
 def test_partial_fourier_lines():
@@ -87,20 +98,52 @@ def test_nonneg_recovers_a_real_image_or_the_magnitude_of_a_smoothly_phased_one(
 
 def test_full_sampling_gives_the_plain_image(rng):
     image = normal(rng, SHAPE, np.complex64)
-    assert relative_error(pj.mri.reconstruct(fft(image)), image) < 1e-5
+    found, report = pj.mri.reconstruct(fft(image), report=True)
+    assert relative_error(found, image) < 1e-5
+    assert (report.method, report.mu, report.holdout, report.warnings) == ("direct", None, None, [])
     assert relative_error(pj.mri.reconstruct(fft(3 * MAPS * image), 3 * MAPS), image) < 1e-5
     padded = np.pad(fft(image)[4:-4], ((4, 4), (0, 0)))
     assert relative_error(pj.mri.reconstruct(padded), ifft(padded)) < 1e-5
 
 
-def test_slices_are_independent_in_any_layout():
-    other = scan(MAPS * phantom(shift=0.3), pj.mri.mask(SHAPE, 0.5, seed=1), 0.05)
-    stack = np.stack([KSPACE, 0 * other, other]).transpose(2, 0, 3, 1)
-    images = np.asarray(pj.mri.reconstruct(stack, MAPS.transpose(1, 2, 0), axes="ysxc"))
+def test_slices_are_independent_in_any_layout_and_the_strongest_is_validated():
+    other = scan(3 * MAPS * phantom(shift=0.3), pj.mri.mask(SHAPE, 0.5, seed=1), 0.05)
+    stack, shares = np.stack([KSPACE, 0 * other, other]).transpose(2, 0, 3, 1), []
+    images, report = pj.mri.reconstruct(
+        stack,
+        MAPS.transpose(1, 2, 0),
+        axes="ysxc",
+        report=True,
+        progress=lambda share, _: shares.append(share),
+    )
+    images = np.asarray(images)
     assert images.shape == (36, 3, 31)
     assert not images[:, 1].any()
     for i, kspace in ((0, KSPACE), (2, other)):
-        np.testing.assert_array_equal(images[:, i], pj.mri.reconstruct(kspace, MAPS))
+        image, alone = pj.mri.reconstruct(kspace, MAPS, report=True)
+        np.testing.assert_array_equal(images[:, i], image)
+        np.testing.assert_array_equal(pj.mri.reconstruct(kspace, MAPS, mu=alone.mu), image)
+        assert report.slices.mu[i] == alone.mu
+    assert np.isnan(report.slices.mu[1])
+    assert (report.holdout, report.noise, report.warnings) == (alone.holdout, alone.noise, [])
+    assert shares == sorted(shares)
+    assert shares[-1] == 1
+
+
+@pytest.mark.parametrize("noise", [0.03, 0.8])
+def test_the_report_tells_the_noise_and_does_not_take_it_for_a_mismatch(noise):
+    _, report = pj.mri.reconstruct(1e4 * scan(MAPS * IMAGE, MASK, noise), MAPS, report=True)
+    assert report.noise == pytest.approx(1e4 * noise, rel=0.15)
+    assert (report.holdout > 0.9) == (noise > 0.5)
+    assert report.warnings == []
+
+
+def test_wrong_maps_are_noticed():
+    with pytest.warns(pj.ModelWarning) as caught:
+        _, wrong = pj.mri.reconstruct(KSPACE, np.roll(MAPS, 1, 0), report=True)
+    assert "check the coil maps" in str(caught[-1].message)
+    assert caught[-1].filename == __file__
+    assert wrong.holdout > 5 * pj.mri.reconstruct(KSPACE, MAPS, report=True)[1].holdout
 
 
 def test_a_given_mask_undersamples():
@@ -139,9 +182,10 @@ def test_a_network_runs_in_place_of_the_solver():
         pj.mri.reconstruct(KSPACE, MAPS, model=net.replace(scope=Scope(0.4, 0.4, ("scrambled",))))
 
 
-def test_warnings():
-    with pytest.warns(pj.ConvergenceWarning, match="raise max_iter"):
-        pj.mri.reconstruct(KSPACE, MAPS, tol=1e-12)
+def test_a_real_prior_keeps_the_complex_image_of_a_fully_sampled_slice():
+    stack = np.stack([scan(phantom(), MASK), scan(1j * phantom(), 1, 1e-4)])
+    images = np.asarray(pj.mri.reconstruct(stack, axes="syx", prior=pj.TV(bounds=(0, 2))))
+    assert relative_error(images, [phantom(), 1j * phantom()]) < 0.02
 
 
 def test_kspace_that_looks_uncentred_is_refused_until_its_origin_is_given():
@@ -179,13 +223,14 @@ def test_any_false_value_means_uncentred(no):
         ({"prior": "l1"}, "prior must be one of"),
         ({"prior": "tv+time"}, "needs frames or echoes"),
         ({"shape": SHAPE}, "describe a trajectory"),
+        ({"noise": "pink"}, "noise must be"),
         ({"sets": 4}, "more than 4 coils"),
         ({"noise": np.ones((3, 50))}, "4 coils on its first or last"),
         ({"noise": np.triu(np.ones((4, 4)))}, "no covariance"),
         ({"noise": np.ones((4, 5))}, "needs 16 or more"),
         ({"mu": -1}, "mu must be"),
         ({"mu": "best"}, "'auto'"),
-        ({"model": pj.Unrolled(2), "mu": 1}, "takes the place"),
+        ({"model": pj.Unrolled(2), "mu": 1}, "leave out mu"),
     ],
 )
 def test_bad_input(arguments, message):

@@ -1,9 +1,10 @@
+import warnings
+
 import jax
 import numpy as np
 import pytest
 
 import palmjax as pj
-from palmjax.mri.evidence import infer_axes
 from tests.helpers import normal, relative_error
 from tests.mri.phantoms import coils, direct_sum, phantom, phase, spokes
 
@@ -15,8 +16,7 @@ SAMPLES = np.complex64(
 
 
 def read(samples, trajectory, **options):
-    axes, _ = infer_axes(samples, trajectory, has_coils=False, centred=True)
-    return pj.mri.Scan(samples, axes, trajectory=trajectory, **options)
+    return pj.mri.Scan(samples, trajectory=trajectory, **options)
 
 
 def test_samples_and_trajectory_are_enough():
@@ -28,11 +28,20 @@ def test_samples_and_trajectory_are_enough():
     assert relative_error(pj.mri.reconstruct(hidden, MAPS, trajectory=POINTS), IMAGE) < 0.04
 
 
-def test_jit_and_vmap():
-    images = jax.jit(jax.vmap(lambda y: pj.mri.reconstruct(y, MAPS, trajectory=POINTS)))(
-        np.stack([SAMPLES, 2j * SAMPLES])
-    )
-    assert relative_error(images, np.stack([IMAGE, 2j * IMAGE])) < 0.03
+def test_slices_and_their_maps_under_jit():
+    def reconstruct(samples):
+        return pj.mri.reconstruct(samples, trajectory=POINTS, axes="sckk", mask=np.ones((20, 64)))
+
+    image = np.asarray(pj.mri.reconstruct(SAMPLES, trajectory=POINTS))
+    assert relative_error(jax.jit(reconstruct)(np.stack([SAMPLES, 2j * SAMPLES])), [image, 2j * image]) < 2e-3
+
+
+def test_spokes_in_the_wrong_order_predict_much_worse(rng):
+    right = pj.mri.reconstruct(SAMPLES, MAPS, trajectory=POINTS, report=True)[1]
+    assert right.warnings == []
+    with warnings.catch_warnings(action="ignore"):
+        wrong = pj.mri.reconstruct(SAMPLES, MAPS, trajectory=rng.permutation(POINTS), report=True)[1]
+    assert wrong.holdout > 10 * right.holdout
 
 
 @pytest.mark.parametrize(

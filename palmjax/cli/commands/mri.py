@@ -11,6 +11,7 @@ from typer.core import TyperCommand
 
 import palmjax as pj
 from palmjax.cli.commands import options
+from palmjax.cli.commands.options import file
 from palmjax.cli.runtime.failures import UsageError
 from palmjax.cli.runtime.models import model_files, read_model
 from palmjax.cli.runtime.running import running
@@ -23,8 +24,6 @@ EXAMPLES = options.examples(
     "palmjax mri raw.h5 -o image.nii.gz",
     "palmjax mri scan.mat:kdata -o image.mat --axes xyct",
 )
-
-_PRIORS = ("tv", "wavelet", "time", "lowrank")
 
 
 class Command(TyperCommand):
@@ -45,30 +44,29 @@ def _sizes(text: str) -> tuple[int, ...]:
 
 
 def _prior(text: str) -> str:
-    if not set(text.split("+")) <= set(_PRIORS):
-        raise typer.BadParameter(f"{text!r} is not one of {', '.join(_PRIORS)}, or several joined by +")
+    if not set(text.split("+")) <= set(known := ("tv", "wavelet", "time", "lowrank")):
+        raise typer.BadParameter(f"{text!r} is not one of {', '.join(known)}, or several joined by +")
     return text
+
+
+def _named(metavar: str, help: str, **more: Any) -> Any:
+    return typer.Option(metavar=metavar, help=help, **more)
 
 
 def mri(
     source: Annotated[
         Path, typer.Argument(metavar="KSPACE", help="k-space, zero where not sampled; or an ISMRMRD file.")
     ],
-    output: Annotated[
-        Path, options.output("An array for the complex image; a picture or NIfTI for its magnitude.")
-    ],
+    output: Annotated[Path, options.output("An array for the image; a picture or NIfTI for its magnitude.")],
     axes: Annotated[
         str | None,
-        typer.Option(
-            metavar="LETTERS",
-            help="One letter for each axis of the file: c for coils, s for slices, e for echoes, "
-            "t for frames, x, y and z for k-space, k for samples on a trajectory. "
-            "BART, fastMRI and ISMRMRD files need none.",
+        _named(
+            "LETTERS",
+            "One letter for each axis of the file: c for coils, s for slices, e for echoes, t for frames, "
+            "x, y and z for k-space, k for samples on a trajectory. BART, fastMRI and ISMRMRD need none.",
         ),
     ] = None,
-    mask: Annotated[
-        Path | None, options.file("1 where k-space was sampled. By default, where it is not zero.")
-    ] = None,
+    mask: Annotated[Path | None, file("1 where k-space was sampled. By default, where it is not 0.")] = None,
     centred: Annotated[
         bool | None,
         typer.Option(
@@ -77,63 +75,46 @@ def mri(
             help="The origin of k-space is in its middle, or at index 0. By default it must look centred.",
         ),
     ] = None,
-    trajectory: Annotated[
-        Path | None, options.file("The place of each sample of a radial, spiral or other scan.")
-    ] = None,
-    shape: Annotated[
-        str | None,
-        typer.Option(metavar="H W [D]", help="The size of the image. By default the trajectory tells it."),
-    ] = None,
+    trajectory: Annotated[Path | None, file("The place of each sample, as of a radial scan.")] = None,
+    shape: Annotated[str | None, _named("H W [D]", "The image's size. By default the trajectory's.")] = None,
     units: Annotated[
         Literal["fov", "pixel", "radians"] | None,
-        typer.Option(
-            metavar="NAME",
-            help="Of any trajectory: fov for cycles per field of view, pixel for ±0.5, radians for ±π. "
+        _named(
+            "NAME",
+            "Of any trajectory: fov for cycles per field of view, pixel for ±0.5, radians for ±π. "
             "By default its reach tells them.",
         ),
     ] = None,
-    encoding: Annotated[
-        int | None,
-        typer.Option(min=0, metavar="N", help="Of an ISMRMRD file with images in several: which, from 0."),
-    ] = None,
-    maps: Annotated[Path | None, options.file("Coil maps. By default they are estimated by ESPIRiT.")] = None,
-    save_maps: Annotated[Path | None, options.file("Also write the coil maps.")] = None,
-    sets: Annotated[
-        int,
-        typer.Option(min=1, metavar="N", help="Sets of maps: 2 for an object larger than the field of view."),
-    ] = 1,
+    encoding: Annotated[int | None, _named("N", "Which of an ISMRMRD file's, from 0.", min=0)] = None,
+    maps: Annotated[Path | None, file("Coil maps. By default they are estimated by ESPIRiT.")] = None,
+    save_maps: Annotated[Path | None, file("Also write the coil maps.")] = None,
+    sets: Annotated[int, _named("N", "Of maps: 2 for an object larger than the field of view.", min=1)] = 1,
     noise: Annotated[
         str | None,
-        typer.Option(
-            metavar="FILE|auto|white",
-            help="A noise scan or covariance to whiten the coils by. By default a raw file's own, or else an "
+        _named(
+            "FILE|auto|white",
+            "A noise scan or covariance to whiten the coils by. By default a raw file's own, or else an "
             "estimate from k-space, unless --mu is given.",
         ),
     ] = None,
-    coils: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Compress to so many virtual coils.")
-    ] = None,
+    coils: Annotated[int | None, _named("N", "Compress to so many virtual coils.", min=1)] = None,
     prior: Annotated[
         str | None,
-        typer.Option(
-            parser=_prior,
-            metavar="NAME",
-            help="tv, wavelet, and across frames time or lowrank; or several joined by +. "
+        _named(
+            "NAME",
+            "tv, wavelet, and across frames time or lowrank; or several joined by +. "
             "The default is tv, or tv+time for frames.",
+            parser=_prior,
         ),
     ] = None,
     mu: Annotated[
         float | None,
-        options.number(
-            "auto|M",
-            "The weight of the prior; more is smoother. By default it suits the scale and the noise.",
-            options.positive_or_auto,
-        ),
+        options.number("auto|M", "The weight of the prior; more is smoother.", options.positive_or_auto),
     ] = None,
     nonneg: Annotated[bool, typer.Option("--nonneg", help="Find a real, non-negative image.")] = False,
     model: options.Model = None,
     tol: Annotated[float, options.number("T", "The relative duality gap to reach.", options.positive)] = 1e-2,
-    max_iter: Annotated[int, typer.Option(min=1, metavar="N", help="The most steps for each slice.")] = 3000,
+    max_iter: Annotated[int, _named("N", "The most steps for each slice.", min=1)] = 3000,
     json: options.Json = False,
     quiet: options.Quiet = False,
 ) -> None:
@@ -143,8 +124,7 @@ def mri(
     image on the data's own scale, for a centred, orthonormal FFT. A picture gets its magnitude,
     with the brightest pixel white and slices side by side.
     """
-    if model is not None and (prior is not None or mu is not None):
-        raise UsageError("--prior and --mu tune the solver; they do not go with --model")
+    tuning = options.tuning(model, prior=prior, mu=mu)
     if coils is not None and coils < sets:
         raise UsageError(f"--coils must be at least {sets}, the number of sets")
     sizes = None if shape is None else _sizes(shape)
@@ -176,14 +156,13 @@ def mri(
             image, report = pj.mri.reconstruct(
                 scan,
                 virtual_coils=coils,
-                prior=prior,
-                mu=mu or "auto",
                 nonneg=nonneg,
                 model=net,
                 tol=tol,
                 max_iter=max_iter,
                 report=True,
                 progress=progress,
+                **tuning,
             )
         seconds = time.perf_counter() - start
         output = pj.mri.write(output, image, like=scan)
@@ -218,14 +197,13 @@ def _describe(row: dict[str, Any], kspace: str, *, is_stack: bool) -> list[str]:
     sampling = (
         f"{row['samples']:,} samples an image" if row["samples"] else f"sampled at {100 * row['ratio']:.3g} %"
     )
-    held_out = row["holdout"] is not None and (
-        f"predicted to {row['holdout']:.3f} of their spread, with noise of about {row['noise']:.3g}"
-    )
+    held_out = row["holdout"] is not None
     lines = [
         ("k-space", f"{kspace}, {sampling}"),
         ("coil maps", row["maps"]),
         ("method", method),
-        ("held out", held_out),
+        ("noise", held_out and f"about {row['noise']:.3g} in each measurement"),
+        ("held out", held_out and f"predicted to {row['holdout']:.3f} of their spread"),
         ("time", f"{row['seconds']:.1f} s"),
         ("wrote", row["output"]),
     ]
