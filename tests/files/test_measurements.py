@@ -134,7 +134,7 @@ def test_what_cannot_be_written():
         ("pixels", {"b": np.array([{}])}, "pickled"),
         ("pixels", {"b": np.ones(2)}, "b has shape"),
         ("pixels", {"shape": [10**6, 10**6]}, "above the limit"),
-        ("pixels", {"shape": [-5, -18]}, "negative"),
+        ("pixels", {"shape": [-5, -18]}, "at least 1, but got -5"),
         ("pixels", {"shape": [2, 2]}, "indices must lie"),
         ("pixels", {"indices": np.zeros(22, int)}, "distinct"),
         ("pixels", {"lower": 2.0}, "lower ≤ upper"),
