@@ -18,7 +18,7 @@ _LEAST_MU = 1e-5  # of the brightness; less changes no image, and only delays th
 
 
 class Coefficients(NamedTuple):
-    """The constants of `choose_mu`. ``experiments/fit_mri_mu.py`` fits them to simulated scans."""
+    """The constants of `choose_mu`, fitted to simulated scans. ``experiments/fit_mri_mu.py`` refits them."""
 
     many_coils: Scalar = 2.0
     one_coil: Scalar = 14.0
