@@ -76,7 +76,7 @@ def main() -> None:
 
     best = scipy.optimize.minimize(
         lambda logs: np.mean(lost(np.exp(logs)) ** 2),
-        np.log(COEFFICIENTS),
+        np.log(np.array(COEFFICIENTS)),
         method="Powell",
         options={"xtol": 0.02, "ftol": 0.01},
     )
