@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from palmjax.solver import minimise
+
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
@@ -15,12 +17,21 @@ settings.load_profile("seeded")
 # Parallel workers would each start a pool of spinning LAPACK threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-# The tests compile thousands of tiny programs and hardly run them.
-jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version_info__ < (0, 11):  # its older code generator compiles twice as fast
-    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 gc.set_threshold(50_000)  # or the collector keeps rescanning the millions of objects that tracing makes
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_configure(config):
+    """The tests compile thousands of tiny programs and hardly run them, so most are compiled the quick way.
+
+    `test_optimised` runs the others in a process of their own.
+    """
+    if config.getoption("markexpr") == "optimised":
+        return
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version_info__ < (0, 11):  # Its older code generator compiles twice as fast.
+        os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    minimise.LEAST_ON_HOST = 0  # Small problems stand in for users' large ones, and share their kernels.
 
 
 @pytest.fixture(autouse=True, scope="module")

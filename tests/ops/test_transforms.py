@@ -86,6 +86,7 @@ def test_wavelet_is_orthonormal_at_any_size(shape, rng):
     assert_allclose(W.H @ (W @ x), x, atol=1e-10)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("length", "name", "levels"), [(500, "db4", 4), (67, "db2", 4), (262, "db10", 2), (1000, "sym8", 4)]
 )

@@ -50,7 +50,8 @@ def on_host(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::palmjax.ConvergenceWarning")
 @pytest.mark.parametrize("name", CALLS)
-def test_both_loops_give_the_same_result(name, request):
+def test_both_loops_give_the_same_result(name, request, monkeypatch):
+    monkeypatch.setattr(minimise, "LEAST_ON_HOST", np.inf)
     traced = CALLS[name]()
     chunks = request.getfixturevalue("on_host")
     found = CALLS[name]()
@@ -77,6 +78,7 @@ def test_each_mu_of_a_search_and_of_a_path_reuses_one_kernel(on_host):
         assert kernel.take_steps._cache_size() == before + 1
 
 
+@pytest.mark.optimised
 def test_a_large_problem_runs_on_the_host_and_tells_its_progress(rng):
     """The transform is complete, so the minimiser is a shrinkage."""
     H, b, told = pj.ops.Hadamard(2**15), rng.standard_normal(2**15, np.float32), []

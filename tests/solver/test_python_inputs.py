@@ -16,7 +16,7 @@ import palmjax as pj
 from palmjax.learning.training.loop import TrainingWarning
 from palmjax.prox.split import Penalty, Split
 from palmjax.prox.terms import Term
-from palmjax.solver import minimise
+from palmjax.solver.loop import kernel
 from tests.helpers import normal, relative_error, sparse_problem
 
 pytestmark = pytest.mark.filterwarnings("error::palmjax.ConvergenceWarning")
@@ -75,8 +75,8 @@ def test_an_unknown_value_is_not_zero():
 
 @pytest.fixture
 def compilations(monkeypatch):
-    traces, drive = [], minimise.drive
-    monkeypatch.setattr(minimise, "drive", lambda *arguments: traces.append(1) or drive(*arguments))
+    traces, certify = [], kernel.certify
+    monkeypatch.setattr(kernel, "certify", lambda *arguments: traces.append(1) or certify(*arguments))
     return traces
 
 

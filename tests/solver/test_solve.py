@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import palmjax as pj
-from palmjax.solver import minimise as solve_module
+from palmjax.solver.loop import kernel
 from tests.helpers import normal, relative_error, sparse_problem
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("error::palmjax.ConvergenceWarning")]
@@ -269,8 +269,8 @@ def test_an_optimum_of_zero_is_certified(dtype, rng):
 
 def test_new_values_do_not_recompile(rng, monkeypatch):
     traces = []
-    drive = solve_module.drive
-    monkeypatch.setattr(solve_module, "drive", lambda *arguments: traces.append(1) or drive(*arguments))
+    certify = kernel.certify
+    monkeypatch.setattr(kernel, "certify", lambda *arguments: traces.append(1) or certify(*arguments))
     live = []
     for index in range(10):
         A, _, b = sparse_problem(rng, m=11, n=23, k=2)
