@@ -56,7 +56,7 @@ def test_stray_light_is_an_offset():
 
 
 def test_the_wrong_patterns_bring_a_warning():
-    with pytest.warns(pj.ModelWarning, match="predicts nothing"):
+    with pytest.warns(pj.ModelWarning, match="predicts little"):
         assert reconstruct(as_function(PATTERNS[::-1].copy()), COUNTS)[1].holdout > 0.9
 
 
