@@ -58,9 +58,9 @@ def test_a_shrinkage_in_wavelets_at_an_odd_length(rng):
 
 @pytest.mark.optimised
 def test_total_variation_of_a_large_picture(rng):
-    noisy = photograph("camera", 192) + 0.1 * rng.standard_normal((192, 192), np.float32)
+    noisy = photograph("camera", 512) + 0.1 * rng.standard_normal((512, 512), np.float32)
     m = pj.Measurements(pj.ops.Identity(noisy.shape), noisy, bounds=(-1, 2))
-    expected = denoise_tv_chambolle(np.float64(noisy), 0.05, eps=1e-9, max_num_iter=1000)
+    expected = denoise_tv_chambolle(np.float64(noisy), 0.05, eps=1e-9, max_num_iter=300)
     assert pj.psnr(pj.reconstruct(m, mu=0.05, tol=1e-4), expected) > 60
 
 

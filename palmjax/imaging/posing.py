@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 
 from palmjax.core.checks import array_namespace
 from palmjax.core.dtypes import working_dtype
-from palmjax.core.types import Numbers, Shape
+from palmjax.core.types import Numbers
 from palmjax.fits.squares import Squares
 from palmjax.imaging.levels import levels_of
 from palmjax.imaging.order import column_order
@@ -51,24 +51,26 @@ def pose_image(
     """The arguments of `run`, from those of `palmjax.reconstruct`."""
     solver = Solver(tol, max_iter, every=20 if m.operator.shape[1] >= _LARGE else 10)
     if model is None:
-        return _for_solver(m, mu, prior, bool(impulses)), solver
+        return _with_rule(m, *_regularised(m, mu, prior), bool(impulses), is_default=prior is None), solver
     is_auto = isinstance(mu, str) and mu == "auto"
     net = as_network(model, mu=not is_auto, prior=prior is not None, impulses=impulses)
     _check_scope(net, m)
-    # Given a fit, total variation chooses μ on the network's held-out measurements, whatever the operator.
-    rival = _for_solver(m.replace(fit=m.fit or Squares()), mu, None, False).replace(inspect=None)
-    problem = Problem(m.operator, m.b, rival.fit, None, net.prior, inspect=_order_check(m))
-    return problem, Network(net, m.bounds, (rival, solver))
+    rival, _, _ = _regularised(m, mu, None)
+    problem = Problem(m.operator, m.b, rival.fit, None, net.prior, inspect=rival.inspect)
+    return problem, Network(net, m.bounds, (rival.replace(inspect=None), solver))
 
 
-def _for_solver(m: Measurements, mu: Numbers, own: PriorLike, impulses: bool) -> Problem:
-    """The unknown is the image; but under the default prior, colour has its channels first."""
-    planes = to_planes(m.shape) if own is None and is_picture(m.shape) else Identity(m.shape)
+def _regularised(m: Measurements, mu: Numbers, own: PriorLike) -> tuple[Problem, Prior, Range]:
+    """The problem, and the two parts of its prior. Under the default prior, colour has its channels first."""
+    is_colour = own is None and is_picture(m.shape) and len(m.shape) == 3
+    planes = to_planes(m.shape) if is_colour else Identity(m.shape)
     fit, limits = m.fit or Squares(), _limits(m, planes)
-    if own is None:
-        smoothness = _total_variation(planes.out_shape, is_picture(m.shape))
-    else:
+    if own is not None:
         smoothness = with_closures_captured(as_prior(own), m.shape)
+    elif is_colour:  # The channels share their edges.
+        smoothness = TV(channel_axis=0) @ StressChroma(planes.out_shape, planes.out_shape)
+    else:
+        smoothness = TV()
     is_bounded = m.bounds is not None and not smoothness.needs_real  # Else the prior has its own bounds.
     problem = Problem(
         m.operator @ planes.H,
@@ -76,28 +78,29 @@ def _for_solver(m: Measurements, mu: Numbers, own: PriorLike, impulses: bool) ->
         fit,
         as_mu(mu, fit),
         limits + smoothness if is_bounded else smoothness,
-        to_image=None if planes.out_shape == m.shape and len(m.shape) != 3 else planes.H,
+        to_image=planes.H if is_colour else None,
         inspect=_order_check(m),
         may_be_free=not (known_finite(m.bounds) if is_bounded else smoothness._is_coercive),
     )
-    is_sensed, is_too_few = m.scheme is not None and own is None, m.b.size < FEWEST_ROWS
+    return problem, smoothness, limits
+
+
+def _with_rule(
+    m: Measurements, problem: Problem, smoothness: Prior, limits: Range, impulses: bool, *, is_default: bool
+) -> Problem:
+    """Where held-out error would choose μ badly, or cannot: for `sense`, for spikes, and for too few data."""
+    is_sensed, is_too_few = m.scheme is not None and is_default, m.b.size < FEWEST_ROWS
     if not (is_sensed or impulses or is_too_few):
         return problem
-
     unit_rows = m.scheme is not None or m.operator.orthonormal_rows
     levels = levels_of(with_code_key(problem), limits, unit_rows=unit_rows)
     if is_sensed and problem.chooses_mu and m.fit is None and not impulses:
-        return problem.replace(rule=Pilot(2, levels))
+        return problem.replace(rule=Pilot(rounds=2, levels=levels))
     if problem.chooses_mu and (impulses or is_too_few):  # The data are then taken as exact.
         problem = problem.replace(mu=levels.least_mu)
     if impulses:
         return with_spikes(problem, smoothness, limits, levels.white)
     return problem.replace(inspect=Partial(spikiness, levels.white)) if is_sensed else problem
-
-
-def _total_variation(shape: Shape, is_picture: bool) -> Prior:
-    """TV, with the edges of a colour picture shared among its channels."""
-    return TV(channel_axis=0) @ StressChroma(shape, shape) if is_picture and len(shape) == 3 else TV()
 
 
 def _limits(m: Measurements, planes: Operator) -> Range:

@@ -29,10 +29,8 @@ from palmjax.solver.settings import Settings
 from palmjax.solver.solution import Point, Solution
 from palmjax.solver.vmap_rule import with_vmap_rule
 
-LEAST_ON_HOST = 2**15
-"""The size of a problem from which a visit to the host at each check costs under a tenth of its time."""
-
-_ENTRIES_PER_UNKNOWN = 128  # A step spends as long on so many entries of a matrix as on one unknown.
+LEAST_ON_HOST = 2**18
+"""Unknowns, or as much work. From here on, the millisecond of each visit to the host costs about a tenth."""
 
 
 def runs_on_host(problem: Problem, *others: PyTree) -> bool:
@@ -40,9 +38,8 @@ def runs_on_host(problem: Problem, *others: PyTree) -> bool:
 
     Processes that share an array must decide alike, which only their common program ensures.
     """
-    matrices = find(problem.A, Operator, lambda A: A.dense is not None)
-    size = max([*problem.A.shape, *(A.shape[0] * A.shape[1] // _ENTRIES_PER_UNKNOWN for A in matrices)])
-    return size >= LEAST_ON_HOST and is_eager((problem, others)) and not is_spread((problem, others))
+    is_large = bool(find(problem.A, Operator, lambda part: part._work >= LEAST_ON_HOST))
+    return is_large and is_eager((problem, others)) and not is_spread((problem, others))
 
 
 class Outcome(NamedTuple):

@@ -81,7 +81,7 @@ def test_each_mu_of_a_search_and_of_a_path_reuses_one_kernel(on_host):
 @pytest.mark.optimised
 def test_a_large_problem_runs_on_the_host_and_tells_its_progress(rng):
     """The transform is complete, so the minimiser is a shrinkage."""
-    H, b, told = pj.ops.Hadamard(2**15), rng.standard_normal(2**15, np.float32), []
+    H, b, told = pj.ops.Hadamard(2**18), rng.standard_normal(2**18, np.float32), []
     solution = pj.solve(H, b, mu=1.0, progress=lambda *each: told.append(each))
     coefficients = np.asarray(H.H @ b)
     assert_allclose(solution.x, np.sign(coefficients) * np.maximum(abs(coefficients) - 1, 0), atol=1e-2)

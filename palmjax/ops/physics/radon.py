@@ -109,6 +109,10 @@ class Radon(Operator):
         out_shape = (*shape[:-2], len(angles), detectors)
         self._set(in_shape=shape, out_shape=out_shape, angles=angles, centre=centre, fan=fan, spacing=spacing)
 
+    @property
+    def _work(self) -> int:
+        return self.shape[1] * self.out_shape[-2] // 2
+
     def _rays(self, real: DTypeLike) -> tuple[Array, Array]:
         """θ and t of each ray, as arrays that broadcast to ``(angles, detectors)``."""
         angles, centre, fan = with_precision((self.angles[:, None], self.centre, self.fan), real)

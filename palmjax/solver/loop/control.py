@@ -26,7 +26,7 @@ Number = Any
 
 def to_host(scalars: Tree) -> Tree:
     """Results of a compiled function as NumPy's, unless they are traced."""
-    return jax.device_get(scalars) if is_concrete(scalars) else scalars
+    return jax.tree.map(np.asarray, scalars) if is_concrete(scalars) else scalars
 
 
 def namespace(number: Number) -> ModuleType:

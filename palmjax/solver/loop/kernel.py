@@ -20,19 +20,13 @@ from palmjax.solver.solution import Point
 
 
 class Chunk(NamedTuple):
-    """What the policy asks of the kernel."""
+    """What the policy asks of the kernel. Each array is a transfer to the device, so scalars go together."""
 
     steps: Number
-    iterations: Number
-    """The steps before this chunk."""
-    epoch_steps: Number
-    """Those of them since the last restart."""
-    beta: Number
-    tau: Number
-    safe_tau: Number
-    relaxation: Number
-    damping: Number
-    tol: Number
+    counts: Number
+    """The steps before this chunk, and those of them since the last restart."""
+    reals: Number
+    """``β``, ``τ``, the safe ``τ``, the relaxation, the damping, and ``tol``."""
 
 
 class Sums(NamedTuple):
@@ -69,22 +63,23 @@ def take_steps(
     form: StandardForm, last: Pending, anchor: Carried, chunk: Chunk
 ) -> tuple[Pending, Carried, Array]:
     """The last step of the chunk, the point where it ends, and its `Sums` as one vector."""
-    is_opening = chunk.iterations < OPENING
+    (iterations, epoch_steps), (beta, tau, safe_tau, relaxation, damping, tol) = chunk.counts, chunk.reals
+    is_opening = iterations < OPENING
 
     def accelerate(taken: Array, carry: tuple[Pending, Array]) -> tuple[Pending, Array]:
         last, tau = carry
         if form.A.penalties:
-            Tz = last.end(form, data_gamma(chunk.damping, chunk.iterations + taken))
+            Tz = last.end(form, data_gamma(damping, iterations + taken))
         else:
             Tz = last.end(form)
-            tau = jnp.where(is_opening & (taken > 0), follow_curvature(last.z, Tz, tau, chunk.safe_tau), tau)
-        z = mix(last.z, Tz, anchor, chunk.epoch_steps + taken, is_opening, chunk.relaxation)
-        return Pending.taken(form, z, chunk.beta, tau), tau
+            tau = jnp.where(is_opening & (taken > 0), follow_curvature(last.z, Tz, tau, safe_tau), tau)
+        z = mix(last.z, Tz, anchor, epoch_steps + taken, is_opening, relaxation)
+        return Pending.taken(form, z, beta, tau), tau
 
-    last, tau = lax.fori_loop(jnp.int32(0), chunk.steps, accelerate, (last, chunk.tau))
+    last, tau = lax.fori_loop(jnp.int32(0), chunk.steps, accelerate, (last, tau))
     z, Tz, (form, evidence) = last.z, last.end(form), last.evidence(form, tau)
     sums = Sums(
-        *certify(form, evidence, chunk.tol),
+        *certify(form, evidence, tol),
         tau=tau,
         dx=norm(in_metric(Tz.x - z.x, form.A.stride)),
         dAx=norm(form.A.recall(Tz.x, Tz.Ax) - form.A.recall(z.x, z.Ax)),

@@ -3,6 +3,7 @@
 These are pure functions of the kernel's `Sums`. They run in NumPy on the host, and in JAX when traced.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -117,20 +118,16 @@ def next_chunk(state: State, limits: Limits) -> Chunk:
     steps = least_of_batch(xp.asarray(xp.minimum(left, limits.every), np.int32))
     relaxation = xp.where(state.iterations < OPENING, opening.relaxation, state.relaxation)
     damping = xp.where(limits.is_cold, opening.damping, 0)
-    counts = state.iterations, state.epoch.steps
-    reals = state.beta, state.tau, state.safe_tau, relaxation, damping, limits.tol
-    return Chunk(
-        steps,
-        *(xp.asarray(count, np.int32) for count in counts),
-        *(xp.asarray(real, limits.tol.dtype) for real in reals),
-    )
+    counts = xp.asarray([state.iterations, state.epoch.steps], np.int32)
+    reals = [state.beta, state.tau, state.safe_tau, relaxation, damping, limits.tol]
+    return Chunk(steps, counts, xp.asarray(reals, limits.tol.dtype))
 
 
 def decide(state: State, chunk: Chunk, sums: Sums, limits: Limits) -> Decision:
     """What follows a chunk of steps."""
     xp, check = namespace(limits.tol), _Check(state, chunk, sums, limits)
-    restarts = check.epoch_is_over() | check.is_too_stiff() | check.tau_is_too_long() | check.is_bursting()
-    safe_tau = xp.where(check.tau_is_too_long(), 0.95 * state.safe_tau / check.stretch, state.safe_tau)
+    restarts = check.epoch_is_over | check.is_too_stiff | check.tau_is_too_long | check.is_bursting
+    safe_tau = xp.where(check.tau_is_too_long, 0.95 * state.safe_tau / check.stretch, state.safe_tau)
     tau = xp.where((check.iterations < OPENING) & (check.stretch <= 1), sums.tau, safe_tau)
     beta = xp.where(restarts, check.beta_after_restart(tau), state.beta)
     going_on = Epoch(check.epoch_steps, state.epoch.first_step, check.step)
@@ -140,7 +137,7 @@ def decide(state: State, chunk: Chunk, sums: Sums, limits: Limits) -> Decision:
         status=check.status(),
         iterations=check.iterations,
         certificate=check.certificate,
-        beta=xp.where(check.is_too_stiff(), state.beta / 2, beta),
+        beta=xp.where(check.is_too_stiff, state.beta / 2, beta),
         tau=tau,
         safe_tau=safe_tau,
         relaxation=check.relaxation(),
@@ -178,46 +175,52 @@ class _Check:
                 Status.NON_FINITE: ~xp.isfinite(self.step) | xp.isnan(certificate.error),
                 Status.CONVERGED: is_within & (certificate.violation <= limits.tol),
                 Status.INFEASIBLE: certificate.infeasible,
-                Status.STALLED: self.has_stalled(),
+                Status.STALLED: self.has_stalled,
                 Status.ITERATION_LIMIT: self.iterations >= limits.max_iter,
             }
         )
 
+    @cached_property
     def only_rounding_moves(self) -> Number:
         return self.step <= _ONLY_ROUNDING * self.rounding
 
+    @cached_property
     def has_stalled(self) -> Number:
         """Only rounding moves, and the error has long not fallen. A falling β gets more time."""
         since = self.xp.where(self.has_improved, self.iterations, self.state.least_error_at)
-        patience = (_PATIENCE + since // 2) * self.xp.where(self.is_too_stiff(), 4, 1)
-        return self.only_rounding_moves() & (self.iterations - since > patience)
+        patience = (_PATIENCE + since // 2) * self.xp.where(self.is_too_stiff, 4, 1)
+        return self.only_rounding_moves & (self.iterations - since > patience)
 
+    @cached_property
     def gap_is_noisy(self) -> Number:
         """Steps are little longer than rounding, and it is the gap that stays open, not the violation."""
         is_short = self.step <= _NEAR_ROUNDING * self.rounding
         return is_short & (self.certificate.gap > 10 * self.certificate.violation)
 
+    @cached_property
     def is_too_stiff(self) -> Number:
         """The multiplier's rounding error grows with β. If that holds the gap open, a lower β closes it."""
-        is_stuck = self.only_rounding_moves() | (
-            self.iterations - self.state.least_error_at > _STIFF_PATIENCE
-        )
-        return self.gap_is_noisy() & is_stuck & (self.state.beta > _LOW_BETA)
+        is_stuck = self.only_rounding_moves | (self.iterations - self.state.least_error_at > _STIFF_PATIENCE)
+        return self.gap_is_noisy & is_stuck & (self.state.beta > _LOW_BETA)
 
+    @cached_property
     def tau_is_too_long(self) -> Number:
         """``‖A‖`` is often an estimate. A step that ``A`` stretches by more shows that it was too small."""
         return self.stretch > 1
 
+    @cached_property
     def is_bursting(self) -> Number:
         """The steps have grown, as they do when β is far too low and ``x`` overshoots."""
         return self.step > _BURST * self.state.epoch.first_step
 
+    @cached_property
     def is_frozen(self) -> Number:
         """From a cold start, the opening may raise β until ``x`` stands still although the gap is wide."""
         is_wide = self.certificate.gap * self.rounding > _ONLY_ROUNDING * self.limits.eps * self.step
         is_opening = self.limits.is_cold & (self.iterations <= OPENING)
         return is_opening & is_wide & ~self.has_improved & (self.state.beta > _LOW_BETA)
 
+    @cached_property
     def epoch_is_over(self) -> Number:
         """PDLP's three tests: the step is much shorter; it is shorter, and grows again; or the epoch is long.
 
@@ -250,10 +253,10 @@ class _Check:
         """
         xp, beta = self.xp, self.state.beta
         balanced = self.balanced_beta() * tau / self.sums.tau
-        balanced = xp.where(self.is_bursting(), xp.maximum(balanced, 10 * beta), balanced)
+        balanced = xp.where(self.is_bursting, xp.maximum(balanced, 10 * beta), balanced)
         # A β below 1 magnifies no rounding. Held there, it would make its own slow steps look like noise.
-        ceiling = xp.maximum(xp.where(self.is_frozen(), beta / 10, beta), 1)
-        return xp.where(self.gap_is_noisy(), xp.minimum(balanced, ceiling), balanced)
+        ceiling = xp.maximum(xp.where(self.is_frozen, beta / 10, beta), 1)
+        return xp.where(self.gap_is_noisy, xp.minimum(balanced, ceiling), balanced)
 
     def relaxation(self) -> Number:
         """Relaxation ``ρ`` shrinks the energy of a mode of curvature ``s`` by ``1 − ρ(2 − ρ)s``.
