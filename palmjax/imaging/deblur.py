@@ -79,8 +79,7 @@ def deblur(
     problem, method = pose_image(m, mu=mu, prior=prior, model=model, tol=tol, max_iter=max_iter)
     crop = Crop(m.shape, m.b.shape)
     to_image = crop if problem.to_image is None else crop @ problem.to_image
-    # `inspect` would look for an operator that takes its pixels out of order, which ours does not.
-    problem = problem.replace(to_image=to_image, doubts=doubts, inspect=None)
+    problem = problem.replace(to_image=to_image, doubts=doubts)
 
     with showing(progress, "Deblurring"):
         solution = run(problem, method, report=report)

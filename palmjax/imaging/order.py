@@ -16,9 +16,9 @@ _SHORTEST_SIDE = 8
 
 
 def column_order(A: Operator, b: Array, x: Array) -> tuple[Doubt, ...]:
-    """An `inspect` for an oblong picture. It needs no ``x``."""
+    """The `Problem.inspect` of a picture. It needs no ``x``."""
     height, width, *_ = A.in_shape
-    if min(height, width) < _SHORTEST_SIDE:
+    if height == width or min(height, width) < _SHORTEST_SIDE:
         return ()
     A, b = lax.stop_gradient((A, b))
     flat = A.apply(jnp.ones(A.in_shape, b.real.dtype))

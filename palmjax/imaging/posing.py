@@ -10,7 +10,6 @@ from palmjax.core.dtypes import working_dtype
 from palmjax.core.types import Numbers
 from palmjax.fits.squares import Squares
 from palmjax.imaging.levels import levels_of
-from palmjax.imaging.order import column_order
 from palmjax.imaging.pilot import Pilot
 from palmjax.imaging.spikes import spikiness, with_spikes
 from palmjax.learning.method import Network, as_network
@@ -56,8 +55,7 @@ def pose_image(
     net = as_network(model, mu=not is_auto, prior=prior is not None, impulses=impulses)
     _check_scope(net, m)
     rival, _, _ = _regularised(m, mu, None)
-    problem = Problem(m.operator, m.b, rival.fit, None, net.prior, inspect=rival.inspect)
-    return problem, Network(net, m.bounds, (rival.replace(inspect=None), solver))
+    return Problem(m.operator, m.b, rival.fit, None, net.prior), Network(net, m.bounds, (rival, solver))
 
 
 def _regularised(m: Measurements, mu: Numbers, own: PriorLike) -> tuple[Problem, Prior, Range]:
@@ -79,7 +77,6 @@ def _regularised(m: Measurements, mu: Numbers, own: PriorLike) -> tuple[Problem,
         as_mu(mu, fit),
         limits + smoothness if is_bounded else smoothness,
         to_image=planes.H if is_colour else None,
-        inspect=_order_check(m),
         may_be_free=not (known_finite(m.bounds) if is_bounded else smoothness._is_coercive),
     )
     return problem, smoothness, limits
@@ -109,11 +106,6 @@ def _limits(m: Measurements, planes: Operator) -> Range:
         return planes.apply(jnp.broadcast_to(end, m.shape)) if np.ndim(end) else end
 
     return Range(*map(arranged, m.bounds or (-np.inf, np.inf)))
-
-
-def _order_check(m: Measurements) -> Partial | None:
-    is_oblong = is_picture(m.shape) and m.shape[0] != m.shape[1]
-    return Partial(column_order, m.operator, m.b) if is_oblong and m.scheme is None else None
 
 
 def _check_scope(net: Unrolled, m: Measurements) -> None:

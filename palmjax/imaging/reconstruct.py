@@ -1,11 +1,14 @@
 """From measurements back to the signal, the picture or the volume."""
 
+from jax.tree_util import Partial
+
 from palmjax.core.progress import Progress, showing
 from palmjax.core.types import Numbers, PyTree
+from palmjax.imaging.order import column_order
 from palmjax.imaging.posing import MAX_ITER, TOLERANCE, pose_image
 from palmjax.learning.network.network import Unrolled
 from palmjax.priors.own import PriorLike
-from palmjax.solver.measurements import Measurements
+from palmjax.solver.measurements import Measurements, is_picture
 from palmjax.solver.report import warn
 from palmjax.solver.run import run
 
@@ -57,8 +60,12 @@ def reconstruct(
         )
     if m.b.shape != m.operator.out_shape:
         raise ValueError(f"m holds a batch, with b of shape {m.b.shape}; use jax.vmap(reconstruct)")
-    posed = pose_image(m, mu=mu, prior=prior, impulses=impulses, model=model, tol=tol, max_iter=max_iter)
+    problem, method = pose_image(
+        m, mu=mu, prior=prior, impulses=impulses, model=model, tol=tol, max_iter=max_iter
+    )
+    if m.scheme is None and is_picture(m.shape):  # The operator is the user's own.
+        problem = problem.replace(inspect=Partial(column_order, m.operator, m.b))
     with showing(progress, "Reconstructing"):
-        solution = run(*posed, report=report)
+        solution = run(problem, method, report=report)
     warn(solution)
     return (solution.x, solution.report) if report else solution.x

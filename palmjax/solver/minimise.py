@@ -107,7 +107,7 @@ def certified(scaled: Scaled, settings: Settings, start: Point | None) -> Outcom
 def at_given_mu(problem: Problem, settings: Settings, start: Point | None) -> Outcome:
     """The plain `Search`."""
     scaled = _scaled(problem)
-    return certified(scaled, settings, start and inward(scaled, start))
+    return certified(scaled, settings, None if start is None else inward(scaled, start))
 
 
 @compiled()
@@ -152,6 +152,7 @@ def minimise_traced(problem: Problem, settings: Settings, start: Point | None, *
 def minimise(
     problem: Problem, settings: Settings, start: Point | None = None, *, search: Search = at_given_mu
 ) -> Solution:
+    """The solution that ``search`` finds: with its loops on the host if that pays, or as one program."""
     problem = problem.bare()
     if runs_on_host(problem, settings, start):
         return _as_solution(problem, search(problem, settings, start))

@@ -10,7 +10,7 @@ from palmjax.solver.loop.kernel import Outset, Sums
 from palmjax.solver.tuning.bracket import Bracket, Trial
 
 NO = np.False_
-LIMITS = policy.Limits(np.float32(1e-4), np.int32(1000), NO, NO, 10, Opening(2, 4, 10, 1.3, 0))
+LIMITS = policy.Limits(np.float32(1e-4), np.int32(1000), NO, 10, Opening(2, 4, 10, 1.3, 0))
 ORDINARY = Sums(
     0.1,
     0,
@@ -30,7 +30,7 @@ ORDINARY = Sums(
 
 def decide(iterations=500, first_step=2.0, **sums):
     """A check after the opening, in a young epoch, with β = 4 at its balance."""
-    state = policy.first_state(Outset(np.float32(4), NO, NO, np.float32(0), np.float32(2)), LIMITS, 1.0, 0)
+    state = policy.first_state(Outset(np.float32(4), NO, NO, np.float32(0), np.float32(2)), LIMITS, False, 0)
     epoch = policy.Epoch(np.int32(10), np.float32(first_step), np.float32(first_step))
     state = state._replace(iterations=np.int32(iterations), epoch=epoch)
     with np.errstate(all="ignore"):
@@ -40,7 +40,13 @@ def decide(iterations=500, first_step=2.0, **sums):
 
 def test_an_ordinary_check_changes_nothing():
     state, restarts, is_best = decide()
-    assert (state.status, state.beta, state.tau, restarts, is_best) == (policy.RUNNING, 4, 1, False, True)
+    assert (state.status, state.beta, state.tau, restarts, is_best) == (
+        policy.RUNNING,
+        4,
+        np.float32(0.99),
+        False,
+        True,
+    )
 
 
 def test_a_restart_moves_beta_half_way_to_its_balance_in_logarithm():

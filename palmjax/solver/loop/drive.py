@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from palmjax.core import progress
+from palmjax.core.checks import array_namespace
 from palmjax.solver.iteration.form import StandardForm
 from palmjax.solver.loop import policy
 from palmjax.solver.loop.acceleration import Carried, Opening
@@ -16,7 +17,6 @@ from palmjax.solver.loop.kernel import Sums, begin, take_steps
 from palmjax.solver.loop.pending import Pending
 from palmjax.solver.loop.policy import RUNNING, Limits, State
 from palmjax.solver.loop.proof import prove
-from palmjax.solver.scaling.assembly import PENALTY_SHARE
 from palmjax.solver.scaling.units import Units
 from palmjax.solver.settings import Settings
 from palmjax.solver.solution import Point
@@ -51,15 +51,13 @@ def drive(
 
     Without its ``units`` it is only a trial, which may stop on an estimated gap, and gives its last point.
     """
-    real = form.data.real.dtype
-    given = _as_arrays((settings.tol, settings.max_iter, settings.wrong_adjoint), (real, np.int32, bool))
-    last, anchor, outset = begin(form, start, given[0])
-    outset, given, needs_proof = to_host((outset, given, needs_proof))
-    xp = namespace(outset.beta)
-    tol, max_iter, wrong_adjoint = map(xp.asarray, given)
-    limits = Limits(tol, max_iter, wrong_adjoint, outset.is_cold, settings.every, Opening.of(form))
-    tau = 0.99 / (1 + PENALTY_SHARE * bool(form.A.penalties))
-    run = _Run(last, anchor, units and anchor.x, policy.first_state(outset, limits, tau, settings.recorded))
+    real, is_trial = form.data.real.dtype, units is None
+    limits, needs_proof = _limits(form, settings), to_host(needs_proof)
+
+    def first() -> _Run:
+        idle, anchor, outset = begin(form, start, limits.tol)
+        state = policy.first_state(to_host(outset), limits, bool(form.A.penalties), settings.recorded)
+        return _Run(idle, anchor, None if is_trial else anchor.x, state)
 
     def is_running(run: _Run) -> Number:
         return run.state.status == RUNNING
@@ -69,21 +67,20 @@ def drive(
         last, end, sums = take_steps(form, run.last, run.anchor, chunk)
         state, restarts, is_best = policy.decide(run.state, chunk, Sums(*to_host(sums)), limits)
         _show(state, limits)
-        return _Run(
-            last, select(restarts, end, run.anchor), units and select(is_best, end.x, run.best_x), state
-        )
+        best_x = None if is_trial else select(is_best, end.x, run.best_x)
+        return _Run(last, select(restarts, end, run.anchor), best_x, state)
 
     def proven(run: _Run) -> _Run:
         assert units is not None
-        state, tau = run.state, xp.asarray(run.state.tau, real)
-        proof = prove(form, units, run.last, tau, state.certificate, state.iterations, limits.tol)
+        state = _like(run.state, real)
+        proof = prove(form, units, run.last, state.tau, state.certificate, state.iterations, limits.tol)
         return run._replace(state=policy.after_proof(state, to_host(proof), limits))
 
     def to_proof(run: _Run) -> _Run:
         run = while_loop(is_running, advance, run)
         return cond(needs_proof & policy.can_be_proven(run.state), proven, run)
 
-    run = while_loop(is_running, advance if needs_proof is None else to_proof, run)
+    run = while_loop(is_running, advance if needs_proof is None else to_proof, first())
     x, state = run.last.moved.x, run.state
     if run.best_x is not None:
         with np.errstate(all="ignore"):
@@ -92,11 +89,11 @@ def drive(
     return Ending(x, run.last, _like(state, real))
 
 
-def _as_arrays(values: tuple[Number, ...], dtypes: tuple[Number, ...]) -> tuple[Number, ...]:
-    return tuple(
-        value.astype(dtype) if isinstance(value, jax.core.Tracer) else np.asarray(value, dtype)
-        for value, dtype in zip(values, dtypes, strict=True)
-    )
+def _limits(form: StandardForm, settings: Settings) -> Limits:
+    """Their type tells the policy where it runs: on the host if the problem was scaled there."""
+    xp, real = array_namespace(form, settings), form.data.real.dtype
+    tol, max_iter = xp.asarray(settings.tol, real), xp.asarray(settings.max_iter, np.int32)
+    return Limits(tol, max_iter, xp.asarray(settings.wrong_adjoint), settings.every, Opening.of(form))
 
 
 def _like(state: State, real: np.dtype) -> State:

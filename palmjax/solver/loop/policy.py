@@ -14,6 +14,7 @@ from palmjax.solver.loop.control import Number, divide, least_of_batch, namespac
 from palmjax.solver.loop.kernel import Chunk, Outset, Sums
 from palmjax.solver.loop.proof import Proof
 from palmjax.solver.report import MISSING, Status
+from palmjax.solver.scaling.assembly import PENALTY_SHARE
 
 RUNNING = -1
 
@@ -31,7 +32,6 @@ class Limits(NamedTuple):
     tol: Number
     max_iter: Number
     wrong_adjoint: Number
-    is_cold: Number
     every: int
     opening: Opening
 
@@ -66,6 +66,7 @@ class Rank(NamedTuple):
 class State(NamedTuple):
     status: Number
     iterations: Number
+    is_cold: Number
     certificate: Certificate
     beta: Number
     tau: Number
@@ -91,12 +92,14 @@ class Decision(NamedTuple):
     """Whether it is the best so far."""
 
 
-def first_state(outset: Outset, limits: Limits, tau: float, recorded: int) -> State:
+def first_state(outset: Outset, limits: Limits, has_penalties: bool, recorded: int) -> State:
+    tau = 0.99 / (1 + PENALTY_SHARE * has_penalties)  # The divisor is ‖A‖² in the standard form.
     xp, real = namespace(limits.tol), limits.tol.dtype
     zero, infinity, none = xp.zeros((), real), xp.full((), np.inf, real), xp.zeros((), np.int32)
     return State(
         status=_first_of({Status.CONVERGED: outset.is_optimal & ~limits.wrong_adjoint}),
         iterations=none,
+        is_cold=outset.is_cold,
         certificate=Certificate(zero, zero, zero > 0, zero),
         beta=outset.beta,
         tau=zero + tau,
@@ -117,7 +120,7 @@ def next_chunk(state: State, limits: Limits) -> Chunk:
     left = xp.where(state.status == RUNNING, limits.max_iter - state.iterations, limits.every)
     steps = least_of_batch(xp.asarray(xp.minimum(left, limits.every), np.int32))
     relaxation = xp.where(state.iterations < OPENING, opening.relaxation, state.relaxation)
-    damping = xp.where(limits.is_cold, opening.damping, 0)
+    damping = xp.where(state.is_cold, opening.damping, 0)
     counts = xp.asarray([state.iterations, state.epoch.steps], np.int32)
     reals = [state.beta, state.tau, state.safe_tau, relaxation, damping, limits.tol]
     return Chunk(steps, counts, xp.asarray(reals, limits.tol.dtype))
@@ -217,7 +220,7 @@ class _Check:
     def is_frozen(self) -> Number:
         """From a cold start, the opening may raise β until ``x`` stands still although the gap is wide."""
         is_wide = self.certificate.gap * self.rounding > _ONLY_ROUNDING * self.limits.eps * self.step
-        is_opening = self.limits.is_cold & (self.iterations <= OPENING)
+        is_opening = self.state.is_cold & (self.iterations <= OPENING)
         return is_opening & is_wide & ~self.has_improved & (self.state.beta > _LOW_BETA)
 
     @cached_property
