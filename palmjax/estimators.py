@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import numpy as np
@@ -71,29 +71,15 @@ class Lasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return tags
 
     def _solve(self, X: Any, y: np.ndarray, weights: np.ndarray) -> tuple[Any, ...]:
+        """The coefficients, α, the gap and the steps. A warning of no convergence becomes scikit-learn's."""
         mu = self.alpha if isinstance(self.alpha, str) else self.alpha * len(y)
-        with (
-            jax.enable_x64(True),
-            warnings.catch_warnings(action="ignore", category=report.ConvergenceWarning),
-        ):
-            found = solve(
-                X,
-                y,
-                mu=mu,
-                fit=Squares(weights, self.fit_intercept),
-                prior=L1(nonneg=self.positive),
-                tol=self.tol,
-                max_iter=self.max_iter,
-            )
-            return jax.device_get(
-                (
-                    found.x,
-                    np.divide(jax.device_get(found.mu), len(y)),
-                    found.gap,
-                    found.iterations,
-                    found.converged,
-                )
-            )
+        fit, prior = Squares(weights, self.fit_intercept), L1(nonneg=self.positive)
+        with warnings.catch_warnings(action="ignore", category=report.ConvergenceWarning):
+            found = solve(X, y, mu=mu, fit=fit, prior=prior, tol=self.tol, max_iter=self.max_iter)
+        found = jax.device_get(found)
+        if not found.converged:
+            warnings.warn(found.warnings[0], ConvergenceWarning, stacklevel=4)
+        return found.x, np.divide(cast(Any, found.mu), len(y)), found.gap, found.iterations
 
     def fit(self, X: Numbers, y: Numbers, sample_weight: Numbers | None = None) -> Self:
         """Fit each target by itself. ``X`` may be sparse."""
@@ -116,15 +102,9 @@ class Lasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
             if self.fit_intercept and not scipy.sparse.issparse(data)
             else data
         )
-        coef, alpha, gap, steps, converged = map(
-            np.array, zip(*(self._solve(centred, column, weights) for column in columns), strict=True)
-        )
-        if not converged.all():
-            warnings.warn(
-                f"Not converged, with a gap of {gap.max():.1e}; raise max_iter, or loosen tol",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+        with jax.enable_x64(True):
+            solved = [self._solve(centred, column, weights) for column in columns]
+        coef, alpha, gap, steps = map(np.array, zip(*solved, strict=True))
         intercept = (columns - (data @ coef.T).T) @ weights / len(weights) * self.fit_intercept
         coef, intercept = coef.astype(given.dtype), intercept.astype(given.dtype)
         fitted = [each[0] if len(columns) == 1 else each for each in (coef, intercept, alpha, gap, steps)]

@@ -1,5 +1,6 @@
 """Every Python example of the README and the manual runs, and prints what it says."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -29,3 +30,10 @@ def test_examples_print_what_they_say(page):
     outputs = run(SCRIPTS[page])
     assert outputs, "a page's examples should show a result"
     assert [output for output in outputs if not output.agrees] == []
+
+
+def test_only_the_commands_name_flags():
+    package = ROOT / "palmjax"
+    library = [path for path in package.rglob("*.py") if "cli" not in path.relative_to(package).parts]
+    assert len(library) > 100
+    assert not [path for path in library if re.search(r"[\s\"'(]--[a-z]", path.read_text("utf-8"))]

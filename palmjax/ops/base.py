@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from palmjax.core.checks import as_finite, as_float
+from palmjax.core.checks import as_count, as_finite, as_float
 from palmjax.core.closures import user_code_key
 from palmjax.core.compiling import compiled
 from palmjax.core.pytree import Pytree, static
@@ -291,6 +291,9 @@ class Columns(Wrapper):
     """``inner`` applied to each of ``count`` slices along a last axis, such as the colours of an image."""
 
     def __init__(self, inner: Operator, count: int) -> None:
+        if not isinstance(inner, Operator):
+            raise TypeError(f"inner must be an operator, not {type(inner).__name__}; see as_operator")
+        count = as_count(count, "count")
         self._set(in_shape=(*inner.in_shape, count), out_shape=(*inner.out_shape, count), inner=inner)
 
     def apply(self, x: Array) -> Array:

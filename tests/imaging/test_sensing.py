@@ -49,13 +49,16 @@ def test_a_traced_seed_draws_what_a_plain_one_does(scheme, rng):
         (lambda: pj.sense(np.full((4, 4), np.nan)), "image holds NaN"),
         (lambda: pj.sense(np.ones((4, 4)), scheme="dct"), "unknown scheme 'dct'; choose from scrambled"),
         (lambda: pj.sense("photo.png"), "image must be an array of numbers"),
-        (lambda: pj.Measurements(np.ones((3, 16)), np.ones(3)), "pass shape="),
         (lambda: pj.Measurements(np.ones((3, 16)), np.ones(4), shape=(4, 4)), r"b has shape \(4,\)"),
     ],
 )
 def test_bad_input_names_the_cause(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+def test_a_matrix_without_a_shape_measures_a_signal():
+    assert pj.Measurements(np.ones((3, 16)), np.ones(3)).shape == (16,)
 
 
 def test_learned_patterns_are_orthonormal_and_nested_at_any_ratio():

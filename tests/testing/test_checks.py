@@ -38,6 +38,7 @@ OPERATORS = {
     "Select": lambda: ops.Select(M > 0),
     "Permutation": lambda: ops.Permutation(np.argsort(M, None).reshape(SHAPE)),
     "Identity": lambda: ops.Identity(SHAPE),
+    "Columns": lambda: ops.Columns(ops.DCT(8), 3),
     "Reshape": lambda: ops.Reshape(SHAPE, 64),
     "Real": lambda: ops.Diagonal(C) @ ops.Real(SHAPE),
     "FFT": lambda: ops.FFT(SHAPE),
