@@ -111,10 +111,10 @@ def test_a_bar_is_drawn_only_if_it_is_wanted(on_host, capsys):
 def test_the_host_leaves_its_arguments_whole_and_sets_off_no_nan_check(on_host):
     """The kernel works in place."""
     first = pj.solve(A, B, mu=0.1)
-    x = np.array(first.x)
+    before = jax.tree.map(np.array, first)
     with jax.debug_nans(True):
         assert pj.solve(A, B, mu=0.1, x0=first).iterations < first.iterations
-    assert_array_equal(first.x, x)
+    jax.tree.map(assert_array_equal, first, before)
 
 
 def test_concrete_arguments_inside_jit_are_traced_all_the_same(on_host):

@@ -50,12 +50,13 @@ def drive(
     """Iterate on a normalised problem until it is certified, or cannot be.
 
     Without its ``units`` it is only a trial, which may stop on an estimated gap, and gives its last point.
+    On the host, the arrays of ``start`` are used up.
     """
     real, is_trial = form.data.real.dtype, units is None
     limits, needs_proof = _limits(form, settings), to_host(needs_proof)
 
     def first() -> _Run:
-        idle, anchor, outset = begin(form, start, limits.tol)
+        idle, anchor, outset = begin(form, *(start or (None, None, 0.0)), limits.tol)
         state = policy.first_state(to_host(outset), limits, bool(form.A.penalties), settings.recorded)
         return _Run(idle, anchor, None if is_trial else anchor.x, state)
 

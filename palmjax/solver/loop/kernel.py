@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from palmjax.core.blocks import Blocks, norm, safe_divide, select, zeros_like
 from palmjax.core.compiling import compiled
-from palmjax.core.types import Flag
+from palmjax.core.types import Flag, Scalar
 from palmjax.prox.terms import CLOSED_FORM
 from palmjax.solver.iteration.form import StandardForm
 from palmjax.solver.iteration.step import Iterate, Move
@@ -16,7 +16,6 @@ from palmjax.solver.loop.acceleration import OPENING, Carried, Opening, data_gam
 from palmjax.solver.loop.certificate import certify, objective_of, violation_of
 from palmjax.solver.loop.control import Number
 from palmjax.solver.loop.pending import Pending, pack
-from palmjax.solver.solution import Point
 
 
 class Chunk(NamedTuple):
@@ -119,19 +118,19 @@ def _zero_is_optimal(form: StandardForm) -> tuple[Flag, Blocks]:
     return optimal & (misfit.violation(b, b, b, 0.0) == 0), u
 
 
-@compiled()
-def begin(form: StandardForm, start: Point | None, tol: Array) -> tuple[Pending, Carried, Outset]:
-    """A step of no length, the first anchor, and the `Outset`. If zero is optimal, the step says so."""
+@compiled(donate=(1, 2))
+def begin(
+    form: StandardForm, x: Array | None, y: Blocks | None, last_beta: Scalar, tol: Array
+) -> tuple[Pending, Carried, Outset]:
+    """A step of no length, the first anchor, and the `Outset`. If zero is optimal, the step says so.
+
+    The anchor takes over the memory of the start ``x`` and ``y``.
+    """
     b, real = form.b, form.data.real.dtype
-    (x, Ax), y, r = form.start_at(None), zeros_like(b), jnp.zeros_like(b[0])
-    beta, is_cold = (
-        safe_divide(Opening.of(form).beta, jnp.abs(b[0]).mean(), 1).astype(real),
-        jnp.asarray(True),
-    )
-    if start is not None:
-        (x, Ax), y, is_cold = form.start_at(start.x), start.multipliers or y, ~jnp.asarray(start.beta > 0)
-        r = jnp.where(is_cold, 0, b[0] - Ax[0])  # Only a solution's residual is a better guess than zero.
-        beta = jnp.where(is_cold, beta, jnp.clip(start.beta, beta, 1000 * beta))  # Too low is costly.
+    (x, Ax), y, is_cold = form.start_at(x), y or zeros_like(b), ~jnp.asarray(last_beta > 0)
+    r = jnp.where(is_cold, 0, b[0] - Ax[0])  # Only a solution's residual is a better guess than zero.
+    beta = safe_divide(Opening.of(form).beta, jnp.abs(b[0]).mean(), 1).astype(real)
+    beta = jnp.where(is_cold, beta, jnp.clip(last_beta, beta, 1000 * beta))  # Too low is costly.
     anchor, (is_optimal, u) = pack(form, Iterate(x, Ax, y), r), _zero_is_optimal(form)
     idle = zeros_like(Pending(anchor, Move(b, x, x, anchor.Ax), beta))
     idle = idle._replace(z=idle.z._replace(y=select(is_optimal, u, idle.z.y)))
