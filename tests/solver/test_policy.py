@@ -32,7 +32,9 @@ def decide(iterations=500, first_step=2.0, **sums):
     """A check after the opening, in a young epoch, with β = 4 at its balance."""
     state = policy.first_state(Outset(np.float32(4), NO, NO, np.float32(0), np.float32(2)), LIMITS, False, 0)
     epoch = policy.Epoch(np.int32(10), np.float32(first_step), np.float32(first_step))
-    state = state._replace(iterations=np.int32(iterations), epoch=epoch)
+    state = state._replace(
+        iterations=np.int32(iterations), epoch=epoch, tau=np.float32(1), safe_tau=np.float32(1)
+    )
     with np.errstate(all="ignore"):
         chunk = policy.next_chunk(state, LIMITS)
         return policy.decide(state, chunk, Sums(*np.float32(ORDINARY._replace(**sums))), LIMITS)
@@ -43,7 +45,7 @@ def test_an_ordinary_check_changes_nothing():
     assert (state.status, state.beta, state.tau, restarts, is_best) == (
         policy.RUNNING,
         4,
-        np.float32(0.99),
+        1,
         False,
         True,
     )
