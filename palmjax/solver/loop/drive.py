@@ -56,7 +56,8 @@ def drive(
     limits, needs_proof = _limits(form, settings), to_host(needs_proof)
 
     def first() -> _Run:
-        idle, anchor, outset = begin(form, *(start or (None, None, 0.0)), limits.tol)
+        x, y, beta = start or (None, None, 0.0)
+        idle, anchor, outset = begin(form, x, y, beta, limits.tol)
         state = policy.first_state(to_host(outset), limits, bool(form.A.penalties), settings.recorded)
         return _Run(idle, anchor, None if is_trial else anchor.x, state)
 
