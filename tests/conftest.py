@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from palmjax.solver import minimise
-
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
@@ -31,7 +29,6 @@ def pytest_configure(config):
     jax.config.update("jax_disable_most_optimizations", True)
     if jax.__version_info__ < (0, 11):  # Its older code generator compiles twice as fast.
         os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-    minimise.LEAST_ON_HOST = 0  # Small problems stand in for users' large ones, and share their kernels.
 
 
 @pytest.fixture(autouse=True, scope="module")

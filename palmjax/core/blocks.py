@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from palmjax.core.compiling import traced_once
 from palmjax.core.dtypes import Tree
 from palmjax.core.pytree import Pytree
 from palmjax.core.types import Flag, PyTree, Scalar
@@ -62,29 +63,35 @@ def squared(x: Array) -> Array:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
 
 
+@traced_once
 def safe_sqrt(x: Array) -> Array:
     """The square root, with derivative zero rather than infinite at zero."""
     zero = x == 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
 
 
+@traced_once
 def safe_divide(top: Scalar, bottom: Scalar, otherwise: Scalar = 0) -> Array:
     """``top / bottom``, or ``otherwise`` where ``bottom`` is zero, with finite derivatives."""
     zero = bottom == 0
     return jnp.where(zero, otherwise, jnp.divide(top, jnp.where(zero, 1, bottom)))
 
 
+@traced_once
 def dot(u: PyTree, v: PyTree) -> Array:
     """``Re⟨u, v⟩``."""
     pairs = zip(jax.tree.leaves(u), jax.tree.leaves(v), strict=True)
-    return sum((jnp.sum((a.conj() * b).real) for a, b in pairs), start=jnp.asarray(0))
+    first, *rest = [jnp.sum((a.conj() * b).real) for a, b in pairs] or [jnp.asarray(0)]
+    return sum(rest, start=first)
 
 
+@traced_once
 def norm(v: PyTree) -> Array:
     """The 2-norm over all entries."""
     return safe_sqrt(dot(v, v))
 
 
+@traced_once
 def power_of_two(x: Array) -> Array:
     """A power of two near ``x``, or 1 for zero: a scale that adds no rounding error."""
     x = jnp.asarray(x)
@@ -94,6 +101,7 @@ def power_of_two(x: Array) -> Array:
     return lax.bitcast_convert_type(bits & -(1 << info.nmant), x.dtype)
 
 
+@traced_once
 def scaled_norm(v: Array) -> Array:
     """The 2-norm, also where the squares would overflow or vanish."""
     peak = power_of_two(lax.stop_gradient(jnp.abs(v).max()))
@@ -104,6 +112,7 @@ def zeros_like(v: Tree) -> Tree:
     return jax.tree.map(jnp.zeros_like, v)
 
 
+@traced_once
 def materialise(x: Array) -> Array:
     """``x`` itself, computed once and stored.
 
@@ -118,12 +127,21 @@ def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def cond(condition: Flag, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    """``lax.cond``, which traces only one branch if the condition is known beforehand."""
+    if isinstance(condition, bool):
+        return if_true() if condition else if_false()
+    return lax.cond(condition, if_true, if_false)
+
+
+@traced_once
 def weighted_mean(x: Array, weights: Scalar) -> Array:
     """The mean of ``x`` under non-negative weights, or a mask, that broadcast to it; zero if all are zero."""
     weights = jnp.broadcast_to(weights, x.shape).astype(x.real.dtype)
     return safe_divide(jnp.sum(weights * x), weights.sum())
 
 
+@traced_once
 def root_mean_square(x: Array, weights: Scalar = 1.0) -> Array:
     """Under such weights, and also where the squares would overflow or vanish."""
     x = jnp.where(weights > 0, x, 0)

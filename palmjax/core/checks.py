@@ -58,7 +58,7 @@ def as_array(value: object, name: str) -> Array:
         host = host.astype(float)  # JAX would wrap these round to 32 bits
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
         native = host.astype(host.dtype.newbyteorder("="), copy=False)
-        return jnp.asarray(value if type(value) in (float, complex) else native)
+        return jax.device_put(value if type(value) in (float, complex) else native, may_alias=False)
 
 
 def as_float(value: object, name: str) -> Array:

@@ -1,17 +1,23 @@
 """How the package compiles its programs, whatever JAX settings and meshes the caller uses."""
 
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import lru_cache, partial, wraps
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from palmjax.core.checks import is_concrete
+from palmjax.core.host import units
+from palmjax.core.host.program import Program
+from palmjax.core.host.rules import to_numpy
 from palmjax.core.sharding import meshes_of
 from palmjax.core.types import PyTree
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_LEAST_ON_ACCELERATOR = 2**18  # entries of an argument. For less, it would mostly be waiting for the host.
 
 
 def _auto_sharded(function: Function) -> Function:
@@ -52,19 +58,111 @@ def standard_promotion(function: Function) -> Function:
     return cast(Function, promoting)
 
 
+def _jit(function: Function, static: tuple[str, ...], donate: tuple[int, ...] = ()) -> Any:
+    placed = standard_promotion(_auto_sharded(function))
+    placed.__name__ = f"{function.__module__}.{function.__qualname__}"
+    return jax.jit(placed, static_argnames=static, donate_argnums=donate)
+
+
 def compiled(*static: str, donate: tuple[int, ...] = ()) -> Callable[[Function], Function]:
-    """``jax.jit`` with standard promotion and automatic sharding. The ``static`` arguments go by keyword."""
+    """``jax.jit`` with standard promotion and automatic sharding. The ``static`` arguments go by keyword.
+
+    Its work on arrays is compiled even where an `interpreted` function calls it.
+    """
 
     def decorate(function: Function) -> Function:
-        placed = standard_promotion(_auto_sharded(function))
-        return cast(Function, jax.jit(placed, static_argnames=static, donate_argnums=donate))
+        jitted = _jit(function, static, donate)
+        units.COMPILED.add(jitted.__name__)
+        return cast(Function, jitted)
 
     return decorate
 
 
-_identity = jax.jit(lambda value: value)
+def interpreted(*static: str) -> Callable[[Function], Function]:
+    """`compiled`, for work that is quick to do and slow to compile. Called on values, it runs from the host.
+
+    Which part goes to NumPy and which to XLA depends on shapes alone, so a call always gives the same bits.
+    """
+
+    def decorate(function: Function) -> Function:
+        jitted = _jit(function, static)
+
+        @wraps(function)
+        def call(*arguments: PyTree, **options: PyTree) -> PyTree:
+            fixed = tuple((name, options.pop(name)) for name in static if name in options)
+            leaves, structure = jax.tree.flatten((arguments, options))
+            if _suits_host(leaves):
+                types = tuple(map(jax.typeof, leaves))
+                if run := _from_host(jitted, structure, types, fixed, jax.config.jax_enable_x64):
+                    return run(leaves)
+            return jitted(*arguments, **options, **dict(fixed))
+
+        return cast(Function, call)
+
+    return decorate
+
+
+def on_host(function: Function) -> Function:
+    """Called with the values of its scalar arguments where a function is `interpreted`, and else not at all."""
+
+    def nothing(*_: Any) -> None: ...
+
+    nothing.__name__ = f"{function.__module__}.{function.__qualname__}"
+    units.CALLBACKS[nothing.__name__] = function
+    return cast(Function, jax.jit(nothing))
+
+
+def traced_once(function: Function) -> Function:
+    """For a function of arrays that is called many times in one program: later calls copy the first's trace."""
+    return cast(Function, jax.jit(function, inline=True))
+
+
+@jax.jit
+def _to_device(values: list[Any]) -> list[Any]:
+    """Ten times as fast as ``jax.device_put``, for many small arrays."""
+    return values
+
+
+def _suits_host(leaves: list[Any]) -> bool:
+    """Not if the caller has placed arrays, or wants JAX to watch each operation."""
+    if not is_eager(leaves) or jax.config.jax_disable_jit or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    if any(getattr(leaf, "committed", False) for leaf in leaves):
+        return False
+    return jax.default_backend() == "cpu" or max(map(np.size, leaves), default=0) >= _LEAST_ON_ACCELERATOR
+
+
+@lru_cache(maxsize=256)
+def _from_host(jitted: Any, structure: Any, types: Any, fixed: Any, x64: bool) -> Any:
+    arguments, options = structure.unflatten(
+        jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in types
+    )
+    traced = jitted.trace(*arguments, **options, **dict(fixed))
+    closed, results = traced.jaxpr, jax.tree.structure(traced.out_info)
+    if len(closed.in_avals) != len(types) or not is_concrete(closed.consts) or units.is_large(closed.eqns):
+        return None
+    program = Program(closed)
+    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Else each would be paged in anew.
+    np.empty(31 << 20, np.uint8)
+
+    def run(leaves: list[Any]) -> PyTree:
+        given = [
+            leaf if a.ndim and isinstance(leaf, jax.Array) else to_numpy(leaf, a.dtype)
+            for leaf, a in zip(leaves, types, strict=True)
+        ]
+        with np.errstate(all="ignore"):
+            values = program()(given)
+        here = [
+            value.item() if a.weak_type and not a.ndim else value
+            for value, a in zip(values, closed.out_avals, strict=True)
+            if not isinstance(value, jax.Array)
+        ]
+        moved = iter(_to_device(here) if here else ())
+        return results.unflatten(value if isinstance(value, jax.Array) else next(moved) for value in values)
+
+    return run
 
 
 def is_eager(arguments: PyTree) -> bool:
     """Whether work on these would give values. Inside ``jit`` it does not, even if they are concrete."""
-    return is_concrete(arguments) and is_concrete(_identity(True))
+    return is_concrete(arguments) and is_concrete(jax.lax.stop_gradient(np.float32(0)))

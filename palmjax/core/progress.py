@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import TypeAlias
 
@@ -17,33 +17,41 @@ Progress: TypeAlias = bool | OnProgress | None
 _LONG = 2.0  # seconds
 
 _listener: ContextVar[OnProgress | None] = ContextVar("progress", default=None)
+_stage: ContextVar[OnProgress | None] = ContextVar("stage", default=None)
 
 
 def tell(share: float, detail: str = "") -> None:
-    if (listener := _listener.get()) is not None:
+    if (listener := _stage.get() or _listener.get()) is not None:
         listener(share, detail)
 
 
 @contextmanager
 def _told_to(listener: OnProgress | None) -> Iterator[None]:
-    token = _listener.set(listener)
+    tokens = _listener.set(listener), _stage.set(None)
     try:
         yield
     finally:
-        _listener.reset(token)
+        _listener.reset(tokens[0])
+        _stage.reset(tokens[1])
 
 
-@contextmanager
-def portion(done: float, total: float, name: str = "", size: float = 1) -> Iterator[None]:
-    """The work within is ``size`` of ``total`` equal parts, and follows ``done`` others."""
+def _part(done: float, total: float, name: str, size: float) -> OnProgress | None:
     outer = _listener.get()
+    return outer and (
+        lambda share, detail: outer(
+            float((done + size * share) / total), ", ".join(filter(None, [name, detail]))
+        )
+    )
 
-    def inner(share: float, detail: str) -> None:
-        if outer is not None:
-            outer((done + size * share) / total, ", ".join(filter(None, [name, detail])))
 
-    with _told_to(inner):
-        yield
+def portion(done: float, total: float, name: str = "", size: float = 1) -> AbstractContextManager[None]:
+    """The work within is ``size`` of ``total`` equal parts, and follows ``done`` others."""
+    return _told_to(_part(done, total, name, size))
+
+
+def enter(done: float, total: float, name: str = "", size: float = 1) -> None:
+    """A `portion` that lasts until the next, for a traced loop, which cannot hold a context."""
+    _stage.set(_part(done, total, name, size))
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from palmjax.core.blocks import root_mean_square, safe_divide
-from palmjax.core.compiling import compiled
+from palmjax.core.compiling import interpreted
 from palmjax.ops.analysis import row_length
 from palmjax.priors.constraints import Range
 from palmjax.solver.problem import Problem
@@ -23,7 +23,7 @@ class Levels(NamedTuple):
     """The μ at which the fit is as good as exact."""
 
 
-@compiled("unit_rows")
+@interpreted("unit_rows")
 def levels_of(problem: Problem, limits: Range, *, unit_rows: bool) -> Levels:
     """``unit_rows`` says that the rows of the operator are known to have length 1."""
     A, b = problem.A, problem.b

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from palmjax.core.blocks import dot, norm, safe_divide, safe_sqrt, squared, weighted_mean
-from palmjax.core.compiling import compiled
+from palmjax.core.compiling import interpreted
 from palmjax.core.dtypes import HIGHEST
 from palmjax.core.types import Shape
 from palmjax.mri.calibration import positions, taper, transforms, waves
@@ -103,7 +103,7 @@ def _eigenvector(matrices: Array, start: Array, others: list[Array]) -> tuple[Ar
     return safe_divide(v, _length(v)), _length(v)
 
 
-@compiled("grid", "sets")
+@interpreted("grid", "sets")
 def espirit(region: Array, reference: Array, noise: Array, *, grid: Shape, sets: int) -> tuple[Array, Array]:
     """Maps of shape ``(sets, coils, *grid)``, and the share of the object that folds onto itself.
 

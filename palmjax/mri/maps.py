@@ -11,14 +11,13 @@ from jax.scipy.sparse.linalg import cg
 
 from palmjax.core.blocks import safe_divide
 from palmjax.core.checks import array_namespace, is_concrete
-from palmjax.core.compiling import compiled
+from palmjax.core.compiling import compiled, interpreted
 from palmjax.core.types import Shape
 from palmjax.mri.calibration import NARROWEST, WIDEST, block, calibration_block
 from palmjax.mri.espirit import espirit
 from palmjax.mri.noise import noise_level
 from palmjax.mri.series import Series, is_common, part_of
 from palmjax.ops.physics.coils import Readouts, centre
-from palmjax.solver.loop.control import to_host
 from palmjax.solver.report import Doubt
 
 _MOST_FOLDED = 0.05  # of the object
@@ -132,7 +131,7 @@ def _gridded_region(series: Series, width: int | None) -> Any:
     return kspace[:, *block(grid, (width,) * len(grid))]
 
 
-@compiled()
+@interpreted()
 def outer_noise(series: Series) -> Array:
     """`noise_level`, at any scale of the data."""
     peak = jnp.abs(series.kspace).max()
@@ -149,7 +148,9 @@ def slice_maps(stack: Series, index: Any, sets: int, width: int | None = None) -
         region, reference = _cartesian_regions(one, part_of(stack, 0), width)
     else:
         region = reference = _gridded_region(one, width)
-    maps, folded = to_host(espirit(region, reference, outer_noise(part_of(one, 0)), grid=one.grid, sets=sets))
+    maps, folded = jax.device_get(
+        espirit(region, reference, outer_noise(part_of(one, 0)), grid=one.grid, sets=sets)
+    )
     return maps, Doubt((folded > _MOST_FOLDED) & (sets == 1 and coils > 3), _FOLDED + cure)
 
 

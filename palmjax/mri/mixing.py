@@ -8,11 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from palmjax.core.blocks import norm, safe_divide, weighted_mean
 from palmjax.core.checks import array_namespace, is_concrete
-from palmjax.core.compiling import compiled
+from palmjax.core.compiling import interpreted
 from palmjax.core.dtypes import HIGHEST
 from palmjax.core.types import Flag
 from palmjax.mri.noise import outermost
@@ -66,7 +66,7 @@ def _by_coil(series: Series) -> Array:
     return safe_divide(rows, lax.stop_gradient(jnp.abs(rows).max()))
 
 
-@compiled()
+@interpreted()
 def estimate_covariance(series: Series, wanted: Flag) -> Array:
     """The covariance of the noise, if it is ``wanted``, trustworthy and clearly not white; else the identity.
 
@@ -81,7 +81,7 @@ def estimate_covariance(series: Series, wanted: Flag) -> Array:
         _floored(times(jnp.where(ring.reshape(1, -1), rows, 0), rows.conj().T) / jnp.maximum(ring.sum(), 1))
         for ring in (outer, inner)
     )
-    fall = jnp.linalg.solve(near, far)
+    fall = cho_solve((jnp.linalg.cholesky(near), True), far)
     covariance = times(far, fall)
     covariance = _floored(covariance + covariance.conj().T)
     values = jnp.linalg.eigvalsh(lax.stop_gradient(covariance))
@@ -92,7 +92,7 @@ def estimate_covariance(series: Series, wanted: Flag) -> Array:
     return jnp.where(wanted & is_noise & is_uneven, covariance, jnp.eye(len(rows), dtype=rows.dtype))
 
 
-@compiled("count")
+@interpreted("count")
 def mixed(series: Series, covariance: Array | None, *, count: int | None) -> tuple[Array, Array]:
     """The k-space and maps of at most ``count`` virtual coils. Whitening keeps the noise's mean variance."""
     rows = _by_coil(series)

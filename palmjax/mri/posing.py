@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from palmjax.core.checks import array_namespace, is_concrete
-from palmjax.core.compiling import compiled, is_eager
+from palmjax.core.compiling import interpreted, is_eager
 from palmjax.core.types import Shape
 from palmjax.fits.constraints import Exact
 from palmjax.fits.squares import Squares
@@ -121,7 +121,7 @@ def _pose_series(series: Series, options: Options) -> tuple[Problem, Method]:
     return problem, DirectIfComplete(complete, inverse_fft(series, nonneg=options.nonneg), method)
 
 
-@compiled("less_phase", "nonneg", "readout")
+@interpreted("less_phase", "nonneg", "readout")
 def _data_problem(series: Series, mu: Any, *, less_phase: bool, nonneg: bool, readout: Shape) -> Problem:
     """The array work of posing. Its only prior is the `Domain`; ``x`` may lack the image's smooth phase."""
     equations, shape = Equations.of(series), image_shape(series)

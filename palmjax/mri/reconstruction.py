@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 from jax import Array
 
 from palmjax.core.checks import array_namespace, as_array, as_count
@@ -21,7 +22,6 @@ from palmjax.mri.scan import Scan
 from palmjax.mri.series import part_of, scatter_sets
 from palmjax.priors.base import Prior
 from palmjax.solver.arguments import as_mu
-from palmjax.solver.loop.control import to_host
 from palmjax.solver.report import Doubt, Report, warn, warn_of
 from palmjax.solver.run import Solver
 from palmjax.solver.stacks import run_stack
@@ -152,7 +152,7 @@ def _run(scan: Scan, options: Options, report: bool) -> tuple[Array, Report]:
     if report:
         index, echo = divmod(strongest, layout.echoes)
         series = part_of(part_of(scan.stack.replace(maps=None), index), echo)
-        found = _with_noise(found, to_host(outer_noise(series)))
+        found = _with_noise(found, jax.device_get(outer_noise(series)))
     images = middle(images.reshape(*kspace.shape[:2], *images.shape[1:]), layout.grid)
     return as_array(scatter_sets(images, layout), "the image"), found
 

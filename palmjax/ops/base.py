@@ -98,11 +98,6 @@ class Operator(Pytree):
         return self.orthonormal_rows or self.orthonormal_columns
 
     @property
-    def _work(self) -> int:
-        """The size of the fast transform that takes about as long. That of its parts is not included."""
-        return max(self.shape)
-
-    @property
     def _row_energies(self) -> Array | float | None:
         """The diagonal of ``A Aᴴ``, if that is known to be all of it, and its entries are at most 1."""
         return 1.0 if self.orthonormal_rows else None

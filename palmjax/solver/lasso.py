@@ -18,7 +18,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from palmjax.core.blocks import Blocks, dot, safe_divide
 from palmjax.core.checks import is_concrete
@@ -31,12 +30,13 @@ from palmjax.ops.algebra.matrix import Matrix, contract
 from palmjax.priors.sparsity import L1
 from palmjax.prox.norms import Magnitudes
 from palmjax.solver.loop.drive import drive
-from palmjax.solver.minimise import Outcome, Scaled, inward, minimise, minimise_traced
+from palmjax.solver.minimise import Outcome, Scaled, inward, minimise
 from palmjax.solver.problem import Problem
 from palmjax.solver.report import Status
 from palmjax.solver.scaling.units import normalise
 from palmjax.solver.settings import Settings
 from palmjax.solver.solution import Point, Solution
+from palmjax.solver.vmap_rule import for_all_items
 
 _SHARES = (16, 4)  # A small and a large set hold one column in so many; more cost too much to gather.
 _FEWEST = 64
@@ -48,15 +48,7 @@ _FAR, _QUICK = 0.8, 300  # a gap, and a count of steps
 _GROUP = 10  # values of a path. More would share the products better, but start further from their answers.
 
 
-@custom_vmap
-def _most_of_batch(scores: Array) -> Array:
-    """Under ``vmap``, each entry's largest over the batch, so that all items choose alike."""
-    return scores
-
-
-@_most_of_batch.def_vmap
-def _most(size: int, batched: list[bool], scores: Array) -> tuple[Array, bool]:
-    return _most_of_batch(scores.max(0)), False
+_most_of_batch = for_all_items(lambda scores: scores.max(0))
 
 
 class _BothWays(Matrix):
@@ -204,7 +196,7 @@ def by_working_sets(problem: Problem, settings: Settings, start: Point | None) -
         # Slow rounds are the sign of that.
         is_futile = size * _SHARES[0] > problem.A.shape[1] and gap > _FAR and steps < _QUICK
         if not is_futile and (start is None or WorkingSet(size).has_room(start.x)):
-            solution = minimise_traced(problem, settings, start, search=WorkingSet(size))
+            solution = minimise(problem, settings, start, search=WorkingSet(size))
             if int(solution.status) == Status.CONVERGED:
                 return solution.replace(iterations=solution.iterations + steps) if steps else solution
             steps, gap = steps + int(solution.iterations), float(solution.gap)
@@ -220,7 +212,7 @@ def by_working_sets(problem: Problem, settings: Settings, start: Point | None) -
 def _together(
     problem: Problem, mus: AnyArray, settings: Settings, start: Point, *, search: WorkingSet
 ) -> Solution:
-    return jax.vmap(lambda mu: minimise_traced(problem.replace(mu=mu), settings, start, search=search))(mus)
+    return jax.vmap(lambda mu: minimise(problem.replace(mu=mu), settings, start, search=search))(mus)
 
 
 def rows_of(solutions: Solution, rows: int | slice) -> Solution:

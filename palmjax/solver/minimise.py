@@ -9,12 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from palmjax.core.blocks import Blocks, scaled_norm
-from palmjax.core.compiling import compiled, is_eager, standard_promotion
-from palmjax.core.pytree import find
-from palmjax.core.sharding import is_spread
+from palmjax.core.blocks import Blocks, scaled_norm, zeros_like
+from palmjax.core.compiling import interpreted, standard_promotion
 from palmjax.core.types import PyTree
-from palmjax.ops.base import Operator
 from palmjax.prox.terms import CLOSED_FORM
 from palmjax.solver.implicit import tangent
 from palmjax.solver.iteration.form import StandardForm
@@ -28,18 +25,6 @@ from palmjax.solver.scaling.units import Units, normalise
 from palmjax.solver.settings import Settings
 from palmjax.solver.solution import Point, Solution
 from palmjax.solver.vmap_rule import with_vmap_rule
-
-LEAST_ON_HOST = 2**18
-"""Unknowns, or as much work. From here on, the millisecond of each visit to the host costs about a tenth."""
-
-
-def runs_on_host(problem: Problem, *others: PyTree) -> bool:
-    """Whether the loop is Python's. That depends on shapes alone, so that a call always gives the same bits.
-
-    Processes that share an array must decide alike, which only their common program ensures.
-    """
-    is_large = bool(find(problem.A, Operator, lambda part: part._work >= LEAST_ON_HOST))
-    return is_large and is_eager((problem, others)) and not is_spread((problem, others))
 
 
 class Outcome(NamedTuple):
@@ -63,14 +48,14 @@ class Scaled(NamedTuple):
     excess: Excess | None = None
 
 
-@compiled()
+@interpreted()
 def _scaled(problem: Problem) -> Scaled:
-    problem, excess = without_excess(harmonise(problem))
+    problem, excess = without_excess(problem)
     form, units = normalise(problem)
     return Scaled(form, units, needs_proof(form, problem.may_be_free), excess)
 
 
-@compiled()
+@interpreted()
 def inward(scaled: Scaled, start: Point) -> Point:
     """A start in the solver's units and types. Multipliers of another problem's shape are dropped."""
     form = scaled.form
@@ -88,7 +73,7 @@ def inward(scaled: Scaled, start: Point) -> Point:
     return scaled.units.inward(jax.tree.map(cast, start, like) if fits else Point(cast(start.x, like.x)))
 
 
-@compiled()
+@interpreted()
 def _outward(scaled: Scaled, ending: Ending) -> Outcome:
     form, state = scaled.form, ending.state
     x, y = scaled.units.outward(ending.x, ending.last.multipliers(form))
@@ -110,9 +95,9 @@ def at_given_mu(problem: Problem, settings: Settings, start: Point | None) -> Ou
     return certified(scaled, settings, None if start is None else inward(scaled, start))
 
 
-@compiled()
+@interpreted()
 def _as_solution(problem: Problem, outcome: Outcome) -> Solution:
-    problem, (x, multipliers) = harmonise(problem), outcome.point
+    x, multipliers = outcome.point
     fields: dict[str, PyTree] = {"mu": problem.mu} | outcome.fields
     Ax = fields.pop("Ax") if "Ax" in fields else problem.A.apply(x)
     objective = problem.replace(mu=fields["mu"]).objective(x, Ax)
@@ -141,9 +126,8 @@ def _optimum_jvp(search: Search, primals: PyTree, tangents: PyTree) -> tuple[Out
     return Outcome(point, fields), Outcome(moved, jax.tree.map(unmoved, fields))
 
 
-@compiled("search")
-def minimise_traced(problem: Problem, settings: Settings, start: Point | None, *, search: Search) -> Solution:
-    """`minimise` as one program, which has a derivative and a rule for ``vmap``."""
+@interpreted("search")
+def _minimise(problem: Problem, settings: Settings, start: Point | None, *, search: Search) -> Solution:
     problem = harmonise(problem)
     settings = settings.replace(tol=jnp.asarray(settings.tol, problem.b.real.dtype))
     return _as_solution(problem, _optimum(search, problem, settings, start))
@@ -152,8 +136,18 @@ def minimise_traced(problem: Problem, settings: Settings, start: Point | None, *
 def minimise(
     problem: Problem, settings: Settings, start: Point | None = None, *, search: Search = at_given_mu
 ) -> Solution:
-    """The solution that ``search`` finds: with its loops on the host if that pays, or as one program."""
-    problem = problem.bare()
-    if runs_on_host(problem, settings, start):
-        return _as_solution(problem, search(problem, settings, start))
-    return minimise_traced(problem, settings, start, search=search)
+    """The solution that ``search`` finds. It has a derivative, and a rule for ``vmap``."""
+    return _minimise(problem.bare(), settings, start, search=search)
+
+
+def blank(problem: Problem, settings: Settings) -> Solution:
+    """Zeros in the shapes of a solution, for a loop of solves to start from. Its point is a cold start."""
+    problem = harmonise(problem)
+    rows = [
+        jax.eval_shape(D.apply, jax.ShapeDtypeStruct(problem.A.in_shape, problem.x_dtype))
+        for D in problem.split.penalties
+    ]
+    x, beta = jnp.zeros(problem.A.in_shape, problem.x_dtype), jnp.zeros((), problem.b.real.dtype)
+    return zeros_like(
+        jax.eval_shape(minimise, problem, settings, Point(x, zeros_like(Blocks(problem.b, *rows)), beta))
+    )

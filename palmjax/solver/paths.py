@@ -1,21 +1,23 @@
 """`path`: solving for many values of μ, from the largest down, each solve starting from the last."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from palmjax.core import progress as shown
-from palmjax.core.blocks import zeros_like
+from palmjax.core.blocks import cond
 from palmjax.core.checks import as_nonnegative, is_concrete
-from palmjax.core.compiling import compiled
-from palmjax.core.types import AnyArray, Numbers
+from palmjax.core.compiling import interpreted, on_host
+from palmjax.core.types import Numbers
 from palmjax.fits.base import Fit
 from palmjax.ops.algebra.foreign import OperatorLike
 from palmjax.priors.own import PriorLike
 from palmjax.solver.arguments import pose
 from palmjax.solver.lasso import path_by_working_sets, rows_of, set_sizes
-from palmjax.solver.minimise import minimise, runs_on_host
+from palmjax.solver.minimise import blank, minimise
 from palmjax.solver.problem import Problem
 from palmjax.solver.report import warn
 from palmjax.solver.run import Solver
@@ -54,55 +56,39 @@ def path(
 
 
 def _solve_path(problem: Problem, mus: Array, settings: Settings) -> Solution:
-    by_sets = is_concrete(mus) and set_sizes(problem, settings)
-    # A stored matrix may be factorised. One program does that once, and the host would for every μ.
-    if not (by_sets or (runs_on_host(problem, settings, mus) and problem.A.last_matrix() is None)):
-        return _traced(problem, mus, settings)
+    if not (is_concrete(mus) and set_sizes(problem, settings)):
+        return _in_any_order(problem, mus, settings)
     order = np.argsort(-np.asarray(mus))
     falling = np.asarray(mus)[order]
-    if by_sets:
-        groups, start = path_by_working_sets(problem, falling, settings)
-        if (done := sum(len(group.status) for group in groups)) < len(mus):
-            groups.append(rows_of(_remaining(problem, falling, settings, start, done), slice(done, None)))
-    else:
-        groups = _on_host(problem, falling, settings)
+    groups, start = path_by_working_sets(problem, falling, settings)
+    if (done := sum(len(group.status) for group in groups)) < len(mus):
+        groups.append(rows_of(_in_turn(problem, falling, settings, start, done), slice(done, None)))
     return jax.device_put(jax.tree.map(lambda *fields: np.concatenate(fields)[np.argsort(order)], *groups))
 
 
-def _on_host(problem: Problem, mus: np.ndarray, settings: Settings) -> list[Solution]:
-    groups, start = [], None
-    for done, mu in enumerate(mus):
-        with shown.portion(done, len(mus), f"mu {mu:.3g}"):
-            solution = minimise(problem.replace(mu=mu), settings, start)
-        groups.append(jax.tree.map(lambda field: np.asarray(field)[None], solution))
-        start = None if np.isnan(solution.residual) else solution.point
-    return groups
+@on_host
+def _show_mu(done: Array, count: Array, mu: Array) -> None:
+    shown.enter(int(done), int(count), f"mu {mu:.3g}")
 
 
+@interpreted()
 def _in_turn(
-    problem: Problem, mus: AnyArray, settings: Settings, start: Point | None, first: int
+    problem: Problem, mus: Array, settings: Settings, start: Point | None, first: Array | None
 ) -> Solution:
-    """From ``mus[first]`` on, in one traced loop. It is differentiable unless ``first`` is traced."""
+    """Each solution from the last; those before ``mus[first]`` are skipped."""
 
-    def solve(index: Array | int, start: Point | None) -> Solution:
-        return minimise(problem.replace(mu=jnp.asarray(mus)[index]), settings, start)
+    def advance(start: Point, index: Array) -> tuple[Point, Solution]:
+        _show_mu(index, len(mus), mus[index])
+        solve = partial(minimise, problem.replace(mu=mus[index]), settings, start)
+        solution = cond(first is None or index >= first, solve, lambda: like.replace(**start._asdict()))
+        return jax.tree.map(jnp.nan_to_num, solution.point), solution
 
-    def advance(index: Array, carry: tuple[Point, Solution]) -> tuple[Point, Solution]:
-        solution = solve(index, carry[0])
-        solutions = jax.tree.map(lambda rows, row: rows.at[index].set(row), carry[1], solution)
-        return jax.tree.map(jnp.nan_to_num, solution.point), solutions
-
-    like = jax.eval_shape(solve, 0, start)
-    empty = jax.tree.map(lambda field: jnp.zeros((len(mus), *field.shape), field.dtype), like)
-    start = zeros_like(like.point) if start is None else start
-    return lax.fori_loop(first, len(mus), advance, (start, empty))[1]
+    like = blank(problem.replace(mu=mus[0]), settings)
+    return lax.scan(advance, start or like.point, jnp.arange(len(mus)))[1]
 
 
-_remaining = compiled()(_in_turn)
-
-
-@compiled()
-def _traced(problem: Problem, mus: Array, settings: Settings) -> Solution:
+@interpreted()
+def _in_any_order(problem: Problem, mus: Array, settings: Settings) -> Solution:
     order = jnp.argsort(-mus)
-    solutions = _in_turn(problem, mus[order], settings, None, 0)
+    solutions = _in_turn(problem, mus[order], settings, None, None)
     return jax.tree.map(lambda field: field[jnp.argsort(order)], solutions)

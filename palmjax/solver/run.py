@@ -9,7 +9,7 @@ from jax import Array
 
 from palmjax.core import progress
 from palmjax.core.checks import as_count, as_scalar
-from palmjax.core.compiling import compiled
+from palmjax.core.compiling import interpreted
 from palmjax.core.pytree import Pytree, find, static
 from palmjax.core.types import Flag, Numbers, Scalar
 from palmjax.ops.analysis import ADJOINT_RTOL, dot_test
@@ -56,7 +56,7 @@ def run(problem: Problem, method: Method, *, report: bool = False) -> Solution:
     return solution.replace(x=image, doubts=(*doubts, *raised))
 
 
-@compiled()
+@interpreted()
 def _interpret(problem: Problem, x: Array) -> tuple[Array, tuple[Doubt, ...]]:
     image = x if problem.to_image is None else problem.to_image.apply(x)
     return image, () if problem.inspect is None else problem.inspect(x)
@@ -97,7 +97,7 @@ class Solver(Method):
         return by_working_sets(problem, settings, self.start)
 
     def validated(self, problem: Problem, solution: Solution) -> Solution:
-        return solution.replace(**held_out_error(problem, self.settings(problem)))
+        return solution.replace(**held_out_error(problem.bare(), self.settings(problem)))
 
 
 def _has_wrong_adjoint(problem: Problem) -> Flag:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from palmjax.core.blocks import Blocks
-from palmjax.core.compiling import compiled
+from palmjax.core.compiling import interpreted
 from palmjax.core.types import Scalar
 from palmjax.solver.report import MISSING, Report, Status
 
@@ -52,7 +52,7 @@ class Solution(Report):
         return Report(**{field.name: vars(self)[field.name] for field in dataclasses.fields(Report)})
 
 
-@compiled("method", "iterations")
+@interpreted("method", "iterations")
 def _without_solver(x: Array, *, method: str, iterations: int) -> Solution:
     zero, status = jnp.zeros((), x.real.dtype), jnp.where(jnp.isfinite(x).all(), 0, Status.NON_FINITE.value)
     fields = {"status": status.astype(jnp.int32), "iterations": jnp.int32(iterations), "method": method}

@@ -58,3 +58,10 @@ def with_vmap_rule(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
+
+
+def for_all_items(reduce: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The identity, except that under ``vmap`` all items get ``reduce`` of the batch, and so decide alike."""
+    shared = custom_vmap(lambda value: value)
+    shared.def_vmap(lambda count, batched, values: (shared(reduce(values)), False))
+    return shared

@@ -25,7 +25,6 @@ PAGES = np.random.default_rng(0).integers(256, size=(3, 12, 12), dtype=np.uint8)
 
 def test_a_long_solve_shows_its_steps_and_the_time_left(palmjax, monkeypatch):
     monkeypatch.setattr(terminal, "_SECONDS_BETWEEN_LOG_LINES", 0)
-    monkeypatch.setattr("palmjax.solver.minimise.LEAST_ON_HOST", 1)
     write_measurements("a.npz", pj.sense(np.eye(16, dtype=np.float32), 0.5))
     outcome = palmjax("reconstruct a.npz -o b.png --tol 1e-9 --max-iter 30")
     assert re.search(

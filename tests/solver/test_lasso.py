@@ -10,7 +10,7 @@ from sklearn.linear_model import Lasso, lasso_path
 import palmjax as pj
 from palmjax.solver.arguments import pose
 from palmjax.solver.lasso import WorkingSet, set_sizes
-from palmjax.solver.minimise import minimise_traced
+from palmjax.solver.minimise import minimise
 from palmjax.solver.settings import Settings
 
 M, N = 96, 1024
@@ -50,7 +50,7 @@ def test_the_reported_gap_bounds_that_of_the_whole_problem(kind, rng):
         problem = pose(A, b, prior, mu=mu)
         settings = Settings(tol, 10_000)
         assert set_sizes(problem, settings) == [64]
-        solution = minimise_traced(problem, settings, None, search=WorkingSet(64))
+        solution = minimise(problem, settings, None, search=WorkingSet(64))
         assert true_gap(A, b, mu, solution, weights, kind == "nonneg") <= solution.gap + 3e-6
         assert solution.converged == (solution.gap <= tol)
         certified += solution.converged
@@ -62,7 +62,7 @@ def test_a_working_set_is_gathered_from_any_number_of_rows(rows, rng):
     A, b = (each[:rows] for each in lasso(rng))
     mu = 0.2 * float(abs(b @ A).max())
     problem = pose(A, b, pj.L1(), mu=mu)
-    solution = minimise_traced(problem, Settings(1e-4, 10_000), None, search=WorkingSet(64))
+    solution = minimise(problem, Settings(1e-4, 10_000), None, search=WorkingSet(64))
     assert solution.converged
     assert true_gap(A, b, mu, solution) <= 1e-4
 

@@ -4,33 +4,36 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from palmjax.core.blocks import norm, safe_divide
+from palmjax.core.compiling import traced_once
 from palmjax.core.dtypes import HIGHEST
 from palmjax.ops.base import Operator
 
 
 class Directions(Operator):
-    """The real inner products with some ``vectors``. It costs nothing if their ``count`` is zero."""
+    """The real inner products with some ``vectors``. It costs nothing unless it ``has_any``."""
 
     vectors: Array
-    count: Array
+    has_any: Array
 
     def apply(self, x: Array) -> Array:
         def project() -> Array:
             return coordinates(self.vectors, x).astype(x.real.dtype)
 
-        return lax.cond(self.count > 0, project, lambda: jnp.zeros(self.out_shape, x.real.dtype))
+        return lax.cond(self.has_any, project, lambda: jnp.zeros(self.out_shape, x.real.dtype))
 
     def adjoint(self, y: Array) -> Array:
         return lax.cond(
-            self.count > 0, lambda: combination(self.vectors, y), lambda: jnp.zeros_like(self.vectors[0])
+            self.has_any, lambda: combination(self.vectors, y), lambda: jnp.zeros_like(self.vectors[0])
         )
 
 
+@traced_once
 def coordinates(vectors: Array, x: Array) -> Array:
     """Real, since the unknown may be real where the data is complex."""
     return jnp.matmul(vectors.reshape(len(vectors), -1), x.ravel().conj(), precision=HIGHEST).real
 
 
+@traced_once
 def combination(vectors: Array, weights: Array) -> Array:
     flat = jnp.matmul(weights.astype(vectors.dtype), vectors.reshape(len(vectors), -1), precision=HIGHEST)
     return flat.reshape(vectors.shape[1:])

@@ -69,10 +69,6 @@ class Matrix(Stored):
     def dense(self) -> Array:
         return self.matrix
 
-    @property
-    def _work(self) -> int:
-        return self.shape[0] * self.shape[1] // 64
-
     def relative_lengths(self, axis: int) -> Array:
         return _relative_lengths(_relative_energy(self.matrix).sum(axis))
 

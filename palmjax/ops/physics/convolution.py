@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from palmjax.core.blocks import safe_divide, squared
 from palmjax.core.checks import as_finite, as_shape
+from palmjax.core.compiling import traced_once
 from palmjax.core.pytree import static
 from palmjax.core.types import Numbers, Shape, ShapeLike
 from palmjax.ops.base import Bound, Operator, Recipe
@@ -97,9 +98,11 @@ class Convolution(Operator):
         y = jnp.fft.irfftn(product, grid, axes) if halves else fft(product, axes, inverse=True)
         return (y.real if is_real else y)[tuple(map(slice, shape))]
 
+    @traced_once
     def apply(self, x: Array) -> Array:
         return self._filter(x, self.out_shape, adjoint=False)
 
+    @traced_once
     def adjoint(self, y: Array) -> Array:
         return self._filter(y, self.in_shape, adjoint=True)
 

@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from palmjax.core.blocks import materialise
 from palmjax.core.checks import as_finite, as_scalar, as_shape, is_concrete
-from palmjax.core.compiling import standard_promotion
+from palmjax.core.compiling import compiled, standard_promotion
 from palmjax.core.dtypes import complex_dtype
 from palmjax.core.pytree import static
 from palmjax.core.types import Numbers, PyTree, Shape, ShapeLike
@@ -191,10 +191,12 @@ class NUFFT(Operator):
         dtype = jnp.result_type(values, points)
         return values.astype(complex_dtype(dtype)), points.astype(jnp.finfo(dtype).dtype)
 
+    @compiled()
     def apply(self, x: Array) -> Array:
         x, points = self._operands(x)
         return _forward(self.plan, x.reshape(-1, *self.plan.shape), points).reshape(self.out_shape)
 
+    @compiled()
     def adjoint(self, y: Array) -> Array:
         y, points = self._operands(y)
         return _adjoint(self.plan, y.reshape(-1, len(points)), points).reshape(self.in_shape)

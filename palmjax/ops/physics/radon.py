@@ -22,6 +22,7 @@ from jax.typing import DTypeLike
 
 from palmjax.core.blocks import materialise
 from palmjax.core.checks import as_count, as_finite, as_scalar, as_shape, is_concrete
+from palmjax.core.compiling import compiled
 from palmjax.core.dtypes import by_parts, with_precision
 from palmjax.core.pytree import static
 from palmjax.core.types import Numbers, PyTree, ShapeLike
@@ -109,10 +110,6 @@ class Radon(Operator):
         out_shape = (*shape[:-2], len(angles), detectors)
         self._set(in_shape=shape, out_shape=out_shape, angles=angles, centre=centre, fan=fan, spacing=spacing)
 
-    @property
-    def _work(self) -> int:
-        return self.shape[1] * self.out_shape[-2] // 2
-
     def _rays(self, real: DTypeLike) -> tuple[Array, Array]:
         """θ and t of each ray, as arrays that broadcast to ``(angles, detectors)``."""
         angles, centre, fan = with_precision((self.angles[:, None], self.centre, self.fan), real)
@@ -180,9 +177,11 @@ class Radon(Operator):
     def _each_slice(self, function: Callable[[Array], Array], x: Array) -> Array:
         return by_parts(function if x.ndim == 2 else partial(lax.map, function), x)
 
+    @compiled()
     def apply(self, x: Array) -> Array:
         return self._each_slice(self._project, x)
 
+    @compiled()
     def adjoint(self, y: Array) -> Array:
         return self._each_slice(self._back_project, y)
 

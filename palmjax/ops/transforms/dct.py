@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from palmjax.core.blocks import materialise
 from palmjax.core.checks import as_axes, as_shape
+from palmjax.core.compiling import traced_once
 from palmjax.core.dtypes import HIGHEST, by_parts, complex_dtype
 from palmjax.core.pytree import static
 from palmjax.core.types import Shape, ShapeLike
@@ -140,8 +141,10 @@ class DCT(Unitary):
             x = (_inverse if inverse else _forward)(x, long[start : start + 3])
         return x
 
+    @traced_once
     def apply(self, x: Array) -> Array:
         return by_parts(partial(self._transform, inverse=False), x)
 
+    @traced_once
     def adjoint(self, y: Array) -> Array:
         return by_parts(partial(self._transform, inverse=True), y)

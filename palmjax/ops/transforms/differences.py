@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from palmjax.core.blocks import Blocks, safe_divide, scaled_norm
 from palmjax.core.checks import as_axes, as_shape
+from palmjax.core.compiling import traced_once
 from palmjax.core.pytree import static
 from palmjax.core.types import Shape, ShapeLike
 from palmjax.ops.base import Bound, Operator
@@ -45,10 +46,12 @@ class FiniteDifference(Operator):
     def _per_step(self, y: Blocks) -> Blocks:
         return y if self.spacing is None else y * Blocks(*(1 / self.spacing))
 
+    @traced_once
     def apply_apart(self, x: Array) -> Blocks:
         """One array for each direction, which compiles to much faster loops than their stack."""
         return self._per_step(Blocks(*(_difference(x, axis) for axis in self.axes)))
 
+    @traced_once
     def adjoint_apart(self, y: Blocks) -> Array:
         first, *rest = map(_difference_adjoint, self._per_step(y), self.axes)
         return sum(rest, start=first)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from palmjax.core.checks import array_namespace, as_axes, as_shape
+from palmjax.core.compiling import traced_once
 from palmjax.core.dtypes import by_parts
 from palmjax.core.pytree import static
 from palmjax.core.types import Numbers, Shape, ShapeLike
@@ -66,10 +67,12 @@ class PartialHartley(Operator):
     def _scale(self) -> float:
         return math.prod(self.in_shape[-2:]) ** -0.5
 
+    @traced_once
     def _real_apply(self, x: Array) -> Array:
         picked = gather(jnp.fft.rfft2(x), self.slots)
         return self._scale * (picked.real + self.signs.astype(x.dtype) * picked.imag)
 
+    @traced_once
     def _real_adjoint(self, y: Array) -> Array:
         F = jnp.fft.rfft2(self.select.adjoint(self._scale * y))
         mirrored = jnp.flip((F.real + F.imag)[..., 1 : (self.in_shape[-1] + 1) // 2], (-2, -1))

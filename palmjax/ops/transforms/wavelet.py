@@ -9,6 +9,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from palmjax.core.checks import as_axes, as_count, as_shape
+from palmjax.core.compiling import traced_once
 from palmjax.core.dtypes import by_parts
 from palmjax.core.pytree import static
 from palmjax.core.types import Shape, ShapeLike
@@ -98,9 +99,11 @@ class Wavelet(Operator):
             y = _with_corner(y, coarse)
         return self._split(y, adjoint=True)
 
+    @traced_once
     def apply(self, x: Array) -> Array:
         return by_parts(partial(self._analyse, list(self._corners(self.levels))[1:]), x)
 
+    @traced_once
     def adjoint(self, y: Array) -> Array:
         return by_parts(partial(self._synthesise, list(self._corners(self.levels))[1:]), y)
 

@@ -1,6 +1,5 @@
 """The standard form, into which every problem is put for the step."""
 
-import itertools
 from collections.abc import Hashable, Iterable
 from typing import cast
 
@@ -17,6 +16,7 @@ from palmjax.ops.base import Operator
 from palmjax.prox.calculus import Separable
 from palmjax.prox.split import Penalty
 from palmjax.prox.terms import Term
+from palmjax.solver.iteration.stride import Stride
 
 
 class Stack(Pytree):
@@ -28,8 +28,7 @@ class Stack(Pytree):
     data: Operator
     penalties: tuple[Penalty, ...]
     scales: tuple[Scalar, ...]
-    stride: Array | None = None
-    """How much further than otherwise a step goes along a constant; see `iteration.stride`."""
+    stride: Stride | None = None
 
     def apply(self, x: Array) -> Blocks:
         return Blocks(self.data.apply(x), *self.apply_penalties(x))
@@ -37,17 +36,15 @@ class Stack(Pytree):
     def apply_penalties(self, x: Array) -> Blocks:
         return Blocks(*(-c * D.apply(x) for c, D in zip(self.scales, self.penalties, strict=True)))
 
-    def _choose(self, cheap: Iterable[PyTree], dear: Blocks) -> Blocks:
-        is_cheap = [False, *(D.differences is not None for D in self.penalties)]
-        return Blocks(*(a if flag else b for flag, a, b in zip(is_cheap, cheap, dear, strict=False)))
-
     def forget(self, Ax: Blocks) -> Blocks:
         """``Ax`` without its finite differences, which cost less to recompute than to carry."""
-        return self._choose(itertools.repeat(Blocks()), Ax)
+        rows = zip(self.penalties, Ax.parts[1:], strict=True)
+        return Blocks(Ax[0], *(row if D.differences is None else Blocks() for D, row in rows))
 
     def recall(self, x: Array, Ax: Blocks) -> Blocks:
-        """Undo `forget`. The compiler drops the blocks of `apply` that go unused."""
-        return self._choose(self.apply(x), Ax)
+        """Undo `forget`."""
+        rows = zip(self.scales, self.penalties, Ax.parts[1:], strict=True)
+        return Blocks(Ax[0], *(row if D.differences is None else -c * D.apply(x) for c, D, row in rows))
 
     @property
     def absorber(self) -> int | None:

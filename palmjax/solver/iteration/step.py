@@ -17,7 +17,7 @@ from jax import Array
 from palmjax.core.blocks import Blocks
 from palmjax.core.types import Scalar
 from palmjax.solver.iteration.form import StandardForm
-from palmjax.solver.iteration.stride import prox_in_metric
+from palmjax.solver.iteration.stride import Stride, prox_in_metric
 
 
 class Iterate(NamedTuple):
@@ -38,7 +38,7 @@ class Move(NamedTuple):
 
 
 def move(
-    form: StandardForm, iterate: Iterate, beta: Scalar, tau: Scalar, stride: Array | None = None
+    form: StandardForm, iterate: Iterate, beta: Scalar, tau: Scalar, stride: Stride | None = None
 ) -> Move:
     A, b, fit, prior = form.A, form.b, form.fit, form.prior
     x, Ax, y = iterate

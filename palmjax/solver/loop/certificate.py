@@ -12,13 +12,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.blocks import Blocks, dot, norm, safe_divide
+from palmjax.core.blocks import Blocks, cond, dot, norm, safe_divide
 from palmjax.core.types import PyTree, Scalar
 from palmjax.prox.terms import CLOSED_FORM, Term
 from palmjax.solver.iteration.form import StandardForm
 from palmjax.solver.iteration.step import Iterate, Move
 from palmjax.solver.iteration.stride import in_metric
-from palmjax.solver.loop.control import Number, namespace
 
 
 class Evidence(NamedTuple):
@@ -39,15 +38,15 @@ class Evidence(NamedTuple):
 
 
 class Certificate(NamedTuple):
-    gap: Number
-    violation: Number
-    infeasible: Number
-    objective: Number
+    gap: Array
+    violation: Array
+    infeasible: Array
+    objective: Array
     """In the solver's units; infinite if some term has no value."""
 
     @property
-    def error(self) -> Number:
-        return namespace(self.gap).maximum(self.gap, self.violation)
+    def error(self) -> Array:
+        return jnp.maximum(self.gap, self.violation)
 
 
 def dual_point(form: StandardForm, old: Iterate, moved: Move, beta: Array) -> Blocks:
@@ -128,9 +127,7 @@ def relative_gap(form: StandardForm, e: Evidence, gap: Array, primal: Array, siz
 def _gap(form: StandardForm, e: Evidence, primal: Array) -> Array:
     if not has_closed_form(form):
         return _gap_without_closed_form(form, e, primal)
-    gap = lax.cond(
-        form.has_gap(), lambda: duality_gap(form, e, primal), lambda: _estimated_gap(form, e, primal)
-    )
+    gap = cond(form.has_gap(), lambda: duality_gap(form, e, primal), lambda: _estimated_gap(form, e, primal))
     return relative_gap(form, e, gap, primal, jnp.abs(in_metric(e.x, form.A.stride)).sum())
 
 

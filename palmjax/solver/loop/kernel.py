@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from palmjax.core.blocks import Blocks, norm, safe_divide, select, zeros_like
-from palmjax.core.compiling import compiled
+from palmjax.core.compiling import compiled, interpreted
 from palmjax.core.types import Flag, Scalar
 from palmjax.prox.terms import CLOSED_FORM
 from palmjax.solver.iteration.form import StandardForm
@@ -14,39 +14,44 @@ from palmjax.solver.iteration.step import Iterate, Move
 from palmjax.solver.iteration.stride import in_metric
 from palmjax.solver.loop.acceleration import OPENING, Carried, Opening, data_gamma, follow_curvature, mix
 from palmjax.solver.loop.certificate import certify, objective_of, violation_of
-from palmjax.solver.loop.control import Number
 from palmjax.solver.loop.pending import Pending, pack
 
 
 class Chunk(NamedTuple):
-    """What the policy asks of the kernel. Each array is a transfer to the device, so scalars go together."""
+    """What the policy asks of the kernel."""
 
-    steps: Number
-    counts: Number
-    """The steps before this chunk, and those of them since the last restart."""
-    reals: Number
-    """``β``, ``τ``, the safe ``τ``, the relaxation, the damping, and ``tol``."""
+    steps: Array
+    iterations: Array
+    """The steps before this chunk."""
+    epoch_steps: Array
+    """Those of them since the last restart."""
+    beta: Array
+    tau: Array
+    safe_tau: Array
+    relaxation: Array
+    damping: Array
+    tol: Array
 
 
 class Sums(NamedTuple):
     """What the kernel tells the policy about the last step of a chunk, from ``z`` to ``Tz``."""
 
-    gap: Number
-    violation: Number
-    infeasible: Number
-    objective: Number
-    tau: Number
-    dx: Number
+    gap: Array
+    violation: Array
+    infeasible: Array
+    objective: Array
+    tau: Array
+    dx: Array
     """``‖Δx‖``."""
-    dAx: Number
-    primal_step: Number
+    dAx: Array
+    primal_step: Array
     """``‖Δx‖``, with the change of a residual that lags."""
-    dual_step: Number
-    primal_travel: Number
+    dual_step: Array
+    primal_travel: Array
     """Likewise, from the anchor to ``Tz``."""
-    dual_travel: Number
-    x_size: Number
-    y_size: Number
+    dual_travel: Array
+    x_size: Array
+    y_size: Array
 
 
 def _primal_distance(form: StandardForm, old: Carried, new: Carried, tau: Array) -> Array:
@@ -60,9 +65,9 @@ def _primal_distance(form: StandardForm, old: Carried, new: Carried, tau: Array)
 @compiled(donate=(1,))
 def take_steps(
     form: StandardForm, last: Pending, anchor: Carried, chunk: Chunk
-) -> tuple[Pending, Carried, Array]:
-    """The last step of the chunk, the point where it ends, and its `Sums` as one vector."""
-    (iterations, epoch_steps), (beta, tau, safe_tau, relaxation, damping, tol) = chunk.counts, chunk.reals
+) -> tuple[Pending, Carried, Sums]:
+    """The last step of the chunk, the point where it ends, and its `Sums`."""
+    _, iterations, epoch_steps, beta, tau, safe_tau, relaxation, damping, tol = chunk
     is_opening = iterations < OPENING
 
     def accelerate(taken: Array, carry: tuple[Pending, Array]) -> tuple[Pending, Array]:
@@ -81,7 +86,7 @@ def take_steps(
         *certify(form, evidence, tol),
         tau=tau,
         dx=norm(in_metric(Tz.x - z.x, form.A.stride)),
-        dAx=norm(form.A.recall(Tz.x, Tz.Ax) - form.A.recall(z.x, z.Ax)),
+        dAx=norm(form.A.recall(Tz.x - z.x, Tz.Ax - z.Ax)),
         primal_step=_primal_distance(form, z, Tz, tau),
         dual_step=norm(Tz.y - z.y),
         primal_travel=_primal_distance(form, anchor, Tz, tau),
@@ -89,19 +94,19 @@ def take_steps(
         x_size=norm(Tz.x),
         y_size=norm(Tz.y),
     )
-    return last, Tz, jnp.stack([jnp.asarray(each, tau.dtype) for each in sums])
+    return last, Tz, sums
 
 
 class Outset(NamedTuple):
     """What the policy needs to know of the starting point."""
 
-    beta: Number
-    is_cold: Number
+    beta: Array
+    is_cold: Array
     """False if the start is a solution, with its multipliers and its β."""
-    is_optimal: Number
-    violation: Number
+    is_optimal: Array
+    violation: Array
     """Infinite if it is outside the prior's bounds."""
-    objective: Number
+    objective: Array
 
 
 def _zero_is_optimal(form: StandardForm) -> tuple[Flag, Blocks]:
@@ -118,14 +123,11 @@ def _zero_is_optimal(form: StandardForm) -> tuple[Flag, Blocks]:
     return optimal & (misfit.violation(b, b, b, 0.0) == 0), u
 
 
-@compiled(donate=(1, 2))
+@interpreted()
 def begin(
     form: StandardForm, x: Array | None, y: Blocks | None, last_beta: Scalar, tol: Array
 ) -> tuple[Pending, Carried, Outset]:
-    """A step of no length, the first anchor, and the `Outset`. If zero is optimal, the step says so.
-
-    The anchor takes over the memory of the start ``x`` and ``y``.
-    """
+    """A step of no length, the first anchor, and the `Outset`. If zero is optimal, the step says so."""
     b, real = form.b, form.data.real.dtype
     (x, Ax), y, is_cold = form.start_at(x), y or zeros_like(b), ~jnp.asarray(last_beta > 0)
     r = jnp.where(is_cold, 0, b[0] - Ax[0])  # Only a solution's residual is a better guess than zero.

@@ -1,20 +1,25 @@
 """All of the loop that touches only scalars: when to stop, when to restart, and the next ``β`` and ``τ``.
 
-These are pure functions of the kernel's `Sums`. They run in NumPy on the host, and in JAX when traced.
+These are pure functions of the kernel's `Sums`.
 """
 
 from functools import cached_property
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from palmjax.core.blocks import safe_divide, select
+from palmjax.core.compiling import interpreted
+from palmjax.core.pytree import Pytree, static
 from palmjax.solver.loop.acceleration import OPENING, Opening
 from palmjax.solver.loop.certificate import Certificate
-from palmjax.solver.loop.control import Number, divide, least_of_batch, namespace, select, with_row
 from palmjax.solver.loop.kernel import Chunk, Outset, Sums
 from palmjax.solver.loop.proof import Proof
 from palmjax.solver.report import MISSING, Status
 from palmjax.solver.scaling.assembly import PENALTY_SHARE
+from palmjax.solver.vmap_rule import for_all_items
 
 RUNNING = -1
 
@@ -25,15 +30,18 @@ _ONLY_ROUNDING, _NEAR_ROUNDING = 30, 300  # lengths of a step, in units of the r
 _BURST = 20  # times the first step of the epoch
 _LOW_BETA = 2  # Up to here β magnifies no rounding to speak of.
 
+# A loop over each item's own count of steps would mask its state at every turn.
+_least_of_batch = for_all_items(lambda counts: counts.min(initial=2**30))
 
-class Limits(NamedTuple):
+
+class Limits(Pytree):
     """What stays the same throughout a solve."""
 
-    tol: Number
-    max_iter: Number
-    wrong_adjoint: Number
-    every: int
-    opening: Opening
+    tol: Array
+    max_iter: Array
+    wrong_adjoint: Array
+    every: int = static()
+    opening: Opening = static()
 
     @property
     def eps(self) -> float:
@@ -43,59 +51,58 @@ class Limits(NamedTuple):
 class Epoch(NamedTuple):
     """The steps since the last restart, and the length of the step at its first and its latest check."""
 
-    steps: Number
-    first_step: Number
-    last_step: Number
+    steps: Array
+    first_step: Array
+    last_step: Array
 
 
 class Rank(NamedTuple):
     """Points rank by their violation until that is within ``tol``, and then by their objective."""
 
-    violation: Number
-    objective: Number
+    violation: Array
+    objective: Array
 
-    def beats(self, other: "Rank", limits: Limits) -> Number:
+    def beats(self, other: "Rank", limits: Limits) -> Array:
         """By more than rounding: of two points that tie, the later is the more accurate."""
-        xp = namespace(limits.tol)
-        mine, theirs = (xp.maximum(each.violation, limits.tol) for each in (self, other))
-        margin = _ONLY_ROUNDING * limits.eps * xp.abs(self.objective)
+        mine, theirs = (jnp.maximum(each.violation, limits.tol) for each in (self, other))
+        margin = _ONLY_ROUNDING * limits.eps * jnp.abs(self.objective)
         is_lower = (mine <= theirs) & ~(other.objective <= self.objective + margin)
-        return xp.isfinite(mine + self.objective) & (~(theirs <= mine) | is_lower)
+        return jnp.isfinite(mine + self.objective) & (~(theirs <= mine) | is_lower)
 
 
 class State(NamedTuple):
-    status: Number
-    iterations: Number
-    is_cold: Number
+    status: Array
+    iterations: Array
+    is_cold: Array
     certificate: Certificate
-    beta: Number
-    tau: Number
-    safe_tau: Number
+    beta: Array
+    tau: Array
+    safe_tau: Array
     """The ``τ`` at which the step converges, as far as ``‖A‖`` is known."""
-    relaxation: Number
+    relaxation: Array
     """For after the opening."""
     epoch: Epoch
-    least_error: Number
-    least_error_at: Number
-    target: Number
+    least_error: Array
+    least_error_at: Array
+    target: Array
     """The gap at which the loop stops. It falls below ``tol`` if that was not enough for a proof."""
     best: Rank
     """Of the best point so far, which is returned if the solve ends without a certificate."""
-    history: Number
+    history: Array | None
 
 
 class Decision(NamedTuple):
     state: State
-    restarts: Number
+    restarts: Array
     """Whether the point where the chunk ended becomes the anchor."""
-    is_best: Number
+    is_best: Array
     """Whether it is the best so far."""
 
 
 def first_state(outset: Outset, limits: Limits, has_penalties: bool, recorded: int) -> State:
     tau = 0.99 / (1 + PENALTY_SHARE * has_penalties)  # The divisor is ‖A‖² in the standard form.
-    xp, real = namespace(limits.tol), limits.tol.dtype
-    zero, infinity, none = xp.zeros((), real), xp.full((), np.inf, real), xp.zeros((), np.int32)
+    real = limits.tol.dtype
+    zero, infinity, none = jnp.zeros((), real), jnp.full((), np.inf, real), jnp.zeros((), np.int32)
     return State(
         status=_first_of({Status.CONVERGED: outset.is_optimal & ~limits.wrong_adjoint}),
         iterations=none,
@@ -110,29 +117,38 @@ def first_state(outset: Outset, limits: Limits, has_penalties: bool, recorded: i
         least_error_at=none,
         target=limits.tol,
         best=Rank(outset.violation, outset.objective),
-        history=xp.full((recorded, 3), MISSING, real) if recorded else None,
+        history=jnp.full((recorded, 3), MISSING, real) if recorded else None,
     )
 
 
 def next_chunk(state: State, limits: Limits) -> Chunk:
-    xp, opening = namespace(limits.tol), limits.opening
+    opening = limits.opening
     # The items of a batch keep step. One that has ended at its own limit must not halt the rest.
-    left = xp.where(state.status == RUNNING, limits.max_iter - state.iterations, limits.every)
-    steps = least_of_batch(xp.asarray(xp.minimum(left, limits.every), np.int32))
-    relaxation = xp.where(state.iterations < OPENING, opening.relaxation, state.relaxation)
-    damping = xp.where(state.is_cold, opening.damping, 0)
-    counts = xp.asarray([state.iterations, state.epoch.steps], np.int32)
-    reals = [state.beta, state.tau, state.safe_tau, relaxation, damping, limits.tol]
-    return Chunk(steps, counts, xp.asarray(reals, limits.tol.dtype))
+    left = jnp.where(state.status == RUNNING, limits.max_iter - state.iterations, limits.every)
+    steps = _least_of_batch(jnp.minimum(left, limits.every))
+    relaxation = jnp.where(state.iterations < OPENING, opening.relaxation, state.relaxation)
+    damping = jnp.where(state.is_cold, opening.damping, jnp.zeros_like(state.beta))
+    return Chunk(
+        steps,
+        state.iterations,
+        state.epoch.steps,
+        state.beta,
+        state.tau,
+        state.safe_tau,
+        relaxation,
+        damping,
+        limits.tol,
+    )
 
 
-def decide(state: State, chunk: Chunk, sums: Sums, limits: Limits) -> Decision:
-    """What follows a chunk of steps."""
-    xp, check = namespace(limits.tol), _Check(state, chunk, sums, limits)
+@interpreted()
+def decide(state: State, steps: Array, sums: Sums, limits: Limits) -> Decision:
+    """What follows a chunk of so many steps."""
+    check = _Check(state, steps, sums, limits)
     restarts = check.epoch_is_over | check.is_too_stiff | check.tau_is_too_long | check.is_bursting
-    safe_tau = xp.where(check.tau_is_too_long, 0.95 * state.safe_tau / check.stretch, state.safe_tau)
-    tau = xp.where((check.iterations < OPENING) & (check.stretch <= 1), sums.tau, safe_tau)
-    beta = xp.where(restarts, check.beta_after_restart(tau), state.beta)
+    safe_tau = jnp.where(check.tau_is_too_long, 0.95 * state.safe_tau / check.stretch, state.safe_tau)
+    tau = jnp.where((check.iterations < OPENING) & (check.stretch <= 1), sums.tau, safe_tau)
+    beta = jnp.where(restarts, check.beta_after_restart(tau), state.beta)
     going_on = Epoch(check.epoch_steps, state.epoch.first_step, check.step)
     rank = Rank(sums.violation, sums.objective)
     is_best = ~state.best.beats(rank, limits)
@@ -140,13 +156,13 @@ def decide(state: State, chunk: Chunk, sums: Sums, limits: Limits) -> Decision:
         status=check.status(),
         iterations=check.iterations,
         certificate=check.certificate,
-        beta=xp.where(check.is_too_stiff, state.beta / 2, beta),
+        beta=jnp.where(check.is_too_stiff, state.beta / 2, beta),
         tau=tau,
         safe_tau=safe_tau,
         relaxation=check.relaxation(),
         epoch=select(restarts, Epoch(0 * check.epoch_steps, check.step, check.step), going_on),
-        least_error=xp.where(check.has_improved, check.certificate.error, state.least_error),
-        least_error_at=xp.where(check.has_improved, check.iterations, state.least_error_at),
+        least_error=jnp.where(check.has_improved, check.certificate.error, state.least_error),
+        least_error_at=jnp.where(check.has_improved, check.iterations, state.least_error_at),
         best=select(is_best, rank, state.best),
     )
     return Decision(_recorded(new, limits), restarts, is_best)
@@ -155,27 +171,27 @@ def decide(state: State, chunk: Chunk, sums: Sums, limits: Limits) -> Decision:
 class _Check:
     """The rules, as they apply after one chunk."""
 
-    def __init__(self, state: State, chunk: Chunk, sums: Sums, limits: Limits) -> None:
-        self.state, self.sums, self.limits, self.xp = state, sums, limits, namespace(limits.tol)
-        self.iterations, self.epoch_steps = state.iterations + chunk.steps, state.epoch.steps + chunk.steps
-        self.certificate = Certificate(sums.gap, sums.violation, sums.infeasible > 0, sums.objective)
+    def __init__(self, state: State, steps: Array, sums: Sums, limits: Limits) -> None:
+        self.state, self.sums, self.limits = state, sums, limits
+        self.iterations, self.epoch_steps = state.iterations + steps, state.epoch.steps + steps
+        self.certificate = Certificate(sums.gap, sums.violation, sums.infeasible, sums.objective)
         self.has_improved = self.certificate.error < _PROGRESS * state.least_error
         self.step = self._length(sums.primal_step, sums.dual_step)
         self.rounding = limits.eps * self._length(sums.x_size, sums.y_size)
         # τ‖AΔx‖²/‖Δx‖², where rounding sets a floor on Δx. The step converges if it is at most 1.
-        self.stretch = state.safe_tau * divide(sums.dAx, sums.dx + 100 * limits.eps * sums.x_size) ** 2
+        self.stretch = state.safe_tau * safe_divide(sums.dAx, sums.dx + 100 * limits.eps * sums.x_size) ** 2
 
-    def _length(self, primal: Number, dual: Number) -> Number:
+    def _length(self, primal: Array, dual: Array) -> Array:
         """In the norm in which the step is a contraction."""
-        return self.xp.sqrt(self.state.beta / self.sums.tau * primal**2 + dual**2 / self.state.beta)
+        return jnp.sqrt(self.state.beta / self.sums.tau * primal**2 + dual**2 / self.state.beta)
 
-    def status(self) -> Number:
-        xp, certificate, limits = self.xp, self.certificate, self.limits
-        is_within = xp.maximum(certificate.gap, limits.eps) <= self.state.target
+    def status(self) -> Array:
+        certificate, limits = self.certificate, self.limits
+        is_within = jnp.maximum(certificate.gap, limits.eps) <= self.state.target
         return _first_of(
             {
                 Status.WRONG_ADJOINT: limits.wrong_adjoint,
-                Status.NON_FINITE: ~xp.isfinite(self.step) | xp.isnan(certificate.error),
+                Status.NON_FINITE: ~jnp.isfinite(self.step) | jnp.isnan(certificate.error),
                 Status.CONVERGED: is_within & (certificate.violation <= limits.tol),
                 Status.INFEASIBLE: certificate.infeasible,
                 Status.STALLED: self.has_stalled,
@@ -184,47 +200,47 @@ class _Check:
         )
 
     @cached_property
-    def only_rounding_moves(self) -> Number:
+    def only_rounding_moves(self) -> Array:
         return self.step <= _ONLY_ROUNDING * self.rounding
 
     @cached_property
-    def has_stalled(self) -> Number:
+    def has_stalled(self) -> Array:
         """Only rounding moves, and the error has long not fallen. A falling β gets more time."""
-        since = self.xp.where(self.has_improved, self.iterations, self.state.least_error_at)
-        patience = (_PATIENCE + since // 2) * self.xp.where(self.is_too_stiff, 4, 1)
+        since = jnp.where(self.has_improved, self.iterations, self.state.least_error_at)
+        patience = (_PATIENCE + since // 2) * jnp.where(self.is_too_stiff, 4, 1)
         return self.only_rounding_moves & (self.iterations - since > patience)
 
     @cached_property
-    def gap_is_noisy(self) -> Number:
+    def gap_is_noisy(self) -> Array:
         """Steps are little longer than rounding, and it is the gap that stays open, not the violation."""
         is_short = self.step <= _NEAR_ROUNDING * self.rounding
         return is_short & (self.certificate.gap > 10 * self.certificate.violation)
 
     @cached_property
-    def is_too_stiff(self) -> Number:
+    def is_too_stiff(self) -> Array:
         """The multiplier's rounding error grows with β. If that holds the gap open, a lower β closes it."""
         is_stuck = self.only_rounding_moves | (self.iterations - self.state.least_error_at > _STIFF_PATIENCE)
         return self.gap_is_noisy & is_stuck & (self.state.beta > _LOW_BETA)
 
     @cached_property
-    def tau_is_too_long(self) -> Number:
+    def tau_is_too_long(self) -> Array:
         """``‖A‖`` is often an estimate. A step that ``A`` stretches by more shows that it was too small."""
         return self.stretch > 1
 
     @cached_property
-    def is_bursting(self) -> Number:
+    def is_bursting(self) -> Array:
         """The steps have grown, as they do when β is far too low and ``x`` overshoots."""
         return self.step > _BURST * self.state.epoch.first_step
 
     @cached_property
-    def is_frozen(self) -> Number:
+    def is_frozen(self) -> Array:
         """From a cold start, the opening may raise β until ``x`` stands still although the gap is wide."""
         is_wide = self.certificate.gap * self.rounding > _ONLY_ROUNDING * self.limits.eps * self.step
         is_opening = self.state.is_cold & (self.iterations <= OPENING)
         return is_opening & is_wide & ~self.has_improved & (self.state.beta > _LOW_BETA)
 
     @cached_property
-    def epoch_is_over(self) -> Number:
+    def epoch_is_over(self) -> Array:
         """PDLP's three tests: the step is much shorter; it is shorter, and grows again; or the epoch is long.
 
         Epochs are short early on, while β is still far off, and grow long where a hard problem needs it.
@@ -234,44 +250,44 @@ class _Check:
             (iterations <= OPENING)
             | (self.step <= 0.2 * epoch.first_step)
             | ((self.step <= 0.8 * epoch.first_step) & (self.step > epoch.last_step))
-            | (self.epoch_steps >= self.xp.maximum(0.1 * iterations, 0.36 * (iterations - 400)))
+            | (self.epoch_steps >= jnp.maximum(0.1 * iterations, 0.36 * (iterations - 400)))
         )
 
-    def balanced_beta(self) -> Number:
+    def balanced_beta(self) -> Array:
         """Part of the way to ``√τ‖Δy‖/‖Δx‖`` over the epoch, at which ``x`` and ``y`` travel equally far."""
-        xp, sums, beta, opening = self.xp, self.sums, self.state.beta, self.limits.opening
+        sums, beta, opening = self.sums, self.state.beta, self.limits.opening
         dx = sums.primal_travel + 10 * self.limits.eps * sums.x_size  # Rounding sets a floor on both.
         dy = sums.dual_travel + 10 * self.limits.eps * sums.y_size
-        change = divide(xp.sqrt(sums.tau) * dy, beta * dx, xp.where(dy > 0, np.inf, 1))
-        opening_left = xp.maximum(1 - xp.asarray(self.iterations, beta.dtype) / OPENING, 0)
+        change = safe_divide(jnp.sqrt(sums.tau) * dy, beta * dx, jnp.where(dy > 0, np.inf, 1))
+        opening_left = jnp.maximum(1 - jnp.asarray(self.iterations, beta.dtype) / OPENING, 0)
         # Without an anchor, a β that is too low looks balanced; so in the opening it falls only slowly.
-        bold = xp.clip((opening.stiffness**opening_left * change) ** 0.7, 0.7, opening.rise)
-        return beta * xp.where(opening_left > 0, bold, xp.clip(xp.sqrt(change), 0.1, 10))
+        bold = jnp.clip((opening.stiffness**opening_left * change) ** 0.7, 0.7, opening.rise)
+        return beta * jnp.where(opening_left > 0, bold, jnp.clip(jnp.sqrt(change), 0.1, 10))
 
-    def beta_after_restart(self, tau: Number) -> Number:
+    def beta_after_restart(self, tau: Array) -> Array:
         """The balanced β, but for two cases in which the distances that it compares mislead.
 
         A burst makes ``x`` travel far, which would lower a β that is too low already. Rounding makes ``y``
         travel, which would raise a β that is too high already.
         """
-        xp, beta = self.xp, self.state.beta
+        beta = self.state.beta
         balanced = self.balanced_beta() * tau / self.sums.tau
-        balanced = xp.where(self.is_bursting, xp.maximum(balanced, 10 * beta), balanced)
+        balanced = jnp.where(self.is_bursting, jnp.maximum(balanced, 10 * beta), balanced)
         # A β below 1 magnifies no rounding. Held there, it would make its own slow steps look like noise.
-        ceiling = xp.maximum(xp.where(self.is_frozen, beta / 10, beta), 1)
-        return xp.where(self.gap_is_noisy, xp.minimum(balanced, ceiling), balanced)
+        ceiling = jnp.maximum(jnp.where(self.is_frozen, beta / 10, beta), 1)
+        return jnp.where(self.gap_is_noisy, jnp.minimum(balanced, ceiling), balanced)
 
-    def relaxation(self) -> Number:
+    def relaxation(self) -> Array:
         """Relaxation ``ρ`` shrinks the energy of a mode of curvature ``s`` by ``1 − ρ(2 − ρ)s``.
 
         Slow modes gain from a full reflection, ``ρ = 2``. Stiff ones then ring undamped, and magnify rounding
         until it holds the gap open. So ``ρ`` falls as the curvature that the last step met nears 1.
         """
-        curvature = self.state.safe_tau * divide(self.sums.dAx, self.sums.dx, 1) ** 2
-        return 2 - self.xp.minimum(curvature, 1) ** 2
+        curvature = self.state.safe_tau * safe_divide(self.sums.dAx, self.sums.dx, 1) ** 2
+        return 2 - jnp.minimum(curvature, 1) ** 2
 
 
-def can_be_proven(state: State) -> Number:
+def can_be_proven(state: State) -> Array:
     """Whether the loop ended at a sound point."""
     ends = Status.CONVERGED, Status.STALLED, Status.ITERATION_LIMIT
     return sum(state.status == end.value for end in ends) > 0
@@ -279,46 +295,46 @@ def can_be_proven(state: State) -> Number:
 
 def after_proof(state: State, proof: Proof, limits: Limits) -> State:
     """Replace the estimated gap by the true one. If that is too wide, go on to a lower estimate."""
-    xp, error, tol = namespace(limits.tol), proof.certificate.error, limits.tol
+    error, tol = proof.certificate.error, limits.tol
     is_out_of_reach = (state.status == Status.CONVERGED.value) & (proof.floor > _PROGRESS * tol)
     status = _first_of(
         {
-            Status.CONVERGED: xp.maximum(error, limits.eps) <= tol,
+            Status.CONVERGED: jnp.maximum(error, limits.eps) <= tol,
             Status.UNDETERMINED: proof.is_undetermined,
             Status.STALLED: (state.status == Status.STALLED.value) | is_out_of_reach,
             Status.ITERATION_LIMIT: state.iterations >= limits.max_iter,
         }
     )
-    target = state.certificate.gap * xp.clip(_PROGRESS * tol / error, 0.1, 0.8)
+    target = state.certificate.gap * jnp.clip(_PROGRESS * tol / error, 0.1, 0.8)
     return _recorded(state._replace(certificate=proof.certificate, status=status, target=target), limits)
 
 
-def fall_back(state: State, limits: Limits) -> tuple[Number, Certificate]:
+def fall_back(state: State, limits: Limits) -> tuple[Array, Certificate]:
     """Whether to return the best point rather than the last, and the certificate of the one returned."""
-    xp, last, best = namespace(limits.tol), state.certificate, state.best
+    last, best = state.certificate, state.best
     # NaN from the outset comes from the input, and the start must not pass for an answer to it.
     is_bad_input = (state.status == Status.NON_FINITE.value) & (state.iterations <= limits.every)
     has_failed = (state.status != Status.CONVERGED.value) & ~is_bad_input
     falls_back = has_failed & best.beats(Rank(last.violation, last.objective), limits)
     # The lower bound that was found at the last point holds for every point.
-    bound = last.objective - last.gap * xp.abs(last.objective)
-    gap = xp.abs(divide(best.objective - bound, best.objective, np.inf))
-    gap = xp.where(best.objective == last.objective, last.gap, gap)
+    bound = last.objective - last.gap * jnp.abs(last.objective)
+    gap = jnp.abs(safe_divide(best.objective - bound, best.objective, np.inf))
+    gap = jnp.where(best.objective == last.objective, last.gap, gap)
     return falls_back, select(
         falls_back, Certificate(gap, best.violation, last.infeasible, best.objective), last
     )
 
 
-def _first_of(ends: dict[Status, Number]) -> Number:
+def _first_of(ends: dict[Status, Array]) -> Array:
     """The first status whose condition holds, or `RUNNING`."""
-    status: Number = np.int32(RUNNING)
+    status = jnp.int32(RUNNING)
     for code, has_ended in reversed(ends.items()):
-        status = select(has_ended, np.int32(code), status)
+        status = jnp.where(has_ended, np.int32(code), status)
     return status
 
 
 def _recorded(state: State, limits: Limits) -> State:
     if state.history is None:
         return state
-    entries = [state.iterations, state.certificate.gap, state.certificate.violation]
-    return state._replace(history=with_row(state.history, (state.iterations - 1) // limits.every, entries))
+    entries = jnp.stack([state.iterations.astype(state.history.dtype), *state.certificate[:2]])
+    return state._replace(history=state.history.at[(state.iterations - 1) // limits.every].set(entries))

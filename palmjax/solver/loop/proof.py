@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from palmjax.core.blocks import Blocks, dot, norm
-from palmjax.core.compiling import compiled
+from palmjax.core.compiling import interpreted
 from palmjax.ops.analysis import white_noise
 from palmjax.solver.iteration.form import StandardForm
 from palmjax.solver.iteration.stride import in_metric
@@ -18,7 +18,6 @@ from palmjax.solver.loop.certificate import (
     relative_gap,
     violation_of,
 )
-from palmjax.solver.loop.control import Number
 from palmjax.solver.loop.pending import Pending
 from palmjax.solver.loop.repair import repair
 from palmjax.solver.scaling.units import Units
@@ -26,9 +25,9 @@ from palmjax.solver.scaling.units import Units
 
 class Proof(NamedTuple):
     certificate: Certificate
-    floor: Number
+    floor: Array
     """The part of its error that is due to the precision, and that no further step would lower."""
-    is_undetermined: Number
+    is_undetermined: Array
 
 
 def needs_proof(form: StandardForm, may_be_free: bool) -> Array | None:
@@ -63,7 +62,7 @@ def _rounding(
     return cost, jnp.maximum(*violations)
 
 
-@compiled()
+@interpreted()
 def prove(
     form: StandardForm,
     units: Units,
@@ -83,7 +82,7 @@ def prove(
     cost, violation = jnp.zeros_like(gap), estimate.violation
     hidden, short = units.hidden_part(e.x), in_metric(e.x, form.A.stride)
     if form.A.stride is not None:  # The residual of a large constant is as rounded as a hidden one's.
-        hidden = jnp.where(form.A.stride > 1, e.x - short, 0) + (0 if hidden is None else hidden)
+        hidden = e.x - short + (0 if hidden is None else hidden)
     if hidden is not None:
         cost, violation = lax.cond(
             jnp.any(hidden != 0), lambda: _rounding(form, units, e, hidden, tol), lambda: (cost, violation)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.blocks import Blocks, norm, zeros_like
+from palmjax.core.blocks import Blocks, cond, norm, zeros_like
 from palmjax.core.least_squares import Descent, LinearMap, least_squares
 from palmjax.solver.iteration.form import StandardForm
 
@@ -98,6 +98,4 @@ def repair(form: StandardForm, x: Array, u: Blocks, Au: Array, steps: Array) -> 
     """``u`` with the free part of ``Aᴴu`` removed. It may cost about as much as the ``steps`` so far."""
     absorber, attempt = form.A.absorber, partial(_repair, form, x, u, Au, steps)
     can_absorb = absorber is None or form.fit.parts[1 + absorber].has_gap()
-    if can_absorb is True:
-        return attempt(absorber)
-    return lax.cond(can_absorb, lambda: attempt(absorber), lambda: attempt(None))
+    return cond(can_absorb, lambda: attempt(absorber), lambda: attempt(None))

@@ -77,4 +77,4 @@ def deflation(A: Operator, dtype: DTypeLike) -> tuple[Whitening, Array]:
     # Where the rank of A is used up, what remains is rounding error, and no level to shrink to.
     level = jnp.where(sizes > jnp.finfo(dtype).eps ** 0.6 * sizes[0], sizes, sizes[0]).min()
     scales = jnp.minimum(safe_divide(level, sizes[:-1], 1), 1)
-    return Whitening(Directions(A.out_shape, (len(found),), found, count), scales), level
+    return Whitening(Directions(A.out_shape, (len(found),), found, count > 0), scales), level

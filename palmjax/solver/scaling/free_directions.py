@@ -23,6 +23,7 @@ from palmjax.ops.algebra.directions import Directions, orthonormalised
 from palmjax.ops.analysis import white_noise
 from palmjax.ops.base import Operator, Stored
 from palmjax.solver.iteration.form import StandardForm
+from palmjax.solver.iteration.stride import Stride
 
 _WEAK, _LIFTED = 0.15, 0.4  # singular values, beside a norm of 1: those below the first go to the second
 _FEWEST, _MOST, _ROOM = 6, 32, 2**19  # directions, and the entries that all may take up together
@@ -180,12 +181,12 @@ def lift_free_directions(
         count > 0, examine, lambda: nothing
     )
     is_undetermined &= real == jnp.float32 and not _is_exactly_as_stated(A)
-    lifted = jnp.sum(factors > 1)
+    lifted = jnp.any(factors > 1)
     directions = Directions(A.in_shape, (len(basis),), basis, lifted)
     if can_lift:
         lift = Directions(A.out_shape, (len(basis),), gains, lifted).H @ directions
         form = form.replace(A=stack.replace(data=stack.data + lift))
     elif absorber is not None and absorber.null_size == 1 and dtype == real:
-        stride = jnp.where(least_seen < _WEAK, _LIFTED / least_seen, 1)
+        stride = Stride(least_seen < _WEAK, _LIFTED / least_seen)
         form = form.replace(A=stack.replace(stride=stride))
     return form, FreeDirections(directions, factors, least_seen, whitened_by, is_undetermined)

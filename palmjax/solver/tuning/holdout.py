@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from palmjax.core.blocks import root_mean_square, safe_divide, weighted_mean
-from palmjax.core.compiling import compiled
 from palmjax.fits.misfit import Misfit
 from palmjax.ops.analysis import white_noise
 from palmjax.solver.problem import Problem
@@ -50,7 +49,6 @@ class HeldOut(NamedTuple):
         return jnp.stack([misfit.typical_error(r, rows) for rows in (part, self.measured & ~part)])
 
 
-@compiled()
 def assessment(error: Array, residual: Array, baseline: Array) -> dict[str, Array]:
     """The fields ``holdout`` and ``noise`` of a report, from the two `HeldOut.errors` and the baseline.
 

@@ -4,21 +4,20 @@ Each trial is a loose solve without a part of the measurements, which starts fro
 solve uses them all. The problem is scaled only once, and all of these solves share one kernel.
 """
 
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from palmjax.core import progress
-from palmjax.core.blocks import root_mean_square, zeros_like
-from palmjax.core.compiling import compiled
+from palmjax.core.blocks import root_mean_square, select, zeros_like
+from palmjax.core.compiling import interpreted, on_host
 from palmjax.fits.misfit import Misfit
-from palmjax.solver.loop.control import Number, map_rows, namespace, row, select, to_host, while_loop
 from palmjax.solver.loop.drive import Ending, drive
 from palmjax.solver.loop.proof import needs_proof
-from palmjax.solver.minimise import Outcome, Scaled, certified, inward, runs_on_host
+from palmjax.solver.minimise import Outcome, Scaled, certified, inward
 from palmjax.solver.problem import Problem
 from palmjax.solver.scaling.assembly import harmonise
 from palmjax.solver.scaling.units import normalise
@@ -45,10 +44,9 @@ class _Trials(NamedTuple):
     settings: Settings
 
 
-@compiled()
+@interpreted()
 def _prepare(problem: Problem, settings: Settings, start: Point | None) -> tuple[_Trials, Point]:
     """The trials, and a start for each held-out part."""
-    problem = harmonise(problem)
     held_out, misfit = HeldOut.of(problem), problem.fit.misfit(problem.b)
     mu, slope = jnp.ones_like(held_out.spread) if problem.mu is None else problem.mu, None
     if problem.chooses_mu:
@@ -70,27 +68,23 @@ def _prepare(problem: Problem, settings: Settings, start: Point | None) -> tuple
     return _Trials(scaled, held_out, mu, slope, loose), points
 
 
-@compiled()
+@interpreted()
 def _misfit(problem: Problem, trials: _Trials, mu: Array, held: Array | None) -> Misfit:
-    problem = harmonise(problem)
     kept = jnp.ones(problem.b.shape, bool) if held is None else ~held
     return trials.scaled.units.misfit(problem.fit.misfit(problem.b).only(kept).over(mu))
 
 
-@compiled()
+@interpreted()
 def _judge(problem: Problem, trials: _Trials, held: Array, ending: Ending) -> tuple[Point, Array, Array]:
-    problem, y = harmonise(problem), ending.last.multipliers(trials.scaled.form)
+    y = ending.last.multipliers(trials.scaled.form)
     r = problem.b - problem.A.apply(trials.scaled.units.outward(ending.x, y)[0])
     errors = trials.held_out.errors(problem.fit.misfit(problem.b), r, held)
     return Point(ending.x, y, ending.state.beta), errors, ending.state.iterations
 
 
-@compiled()
-def _pool(errors: Array, steps: Array) -> tuple[tuple[Array, Array], Array]:
-    return pooled(errors), steps.sum(dtype=jnp.int32)
-
-
-def _try(problem: Problem, trials: _Trials, mu: Number, points: Point) -> tuple[Point, Number, Number]:
+def _try(
+    problem: Problem, trials: _Trials, mu: Array, points: Point
+) -> tuple[Point, tuple[Array, Array], Array]:
     """A solve without each part. It gives their solutions, their pooled errors, and their steps."""
 
     def without(part: tuple[Array, Point]) -> tuple[Point, Array, Array]:
@@ -98,24 +92,24 @@ def _try(problem: Problem, trials: _Trials, mu: Number, points: Point) -> tuple[
         form = trials.scaled.form.with_misfit(_misfit(problem, trials, mu, held))
         return _judge(problem, trials, held, drive(form, trials.settings, start))
 
-    points, errors, steps = map_rows(without, (trials.held_out.parts, points))
-    return points, *to_host(_pool(errors, steps))
+    points, errors, steps = lax.map(without, (trials.held_out.parts, points))
+    return points, pooled(errors), steps.sum(dtype=jnp.int32)
 
 
-@compiled()
+@interpreted()
 def _log_estimate(problem: Problem, trials: _Trials, noise: Array) -> Array:
     assert trials.slope is not None
-    return jnp.log(estimate_mu(harmonise(problem), noise, trials.slope) / trials.first_mu)
+    return jnp.log(estimate_mu(problem, noise, trials.slope) / trials.first_mu)
 
 
 class _Search(NamedTuple):
     bracket: Bracket
     points: Point
     """The best trial's solution for each held-out part."""
-    next_log_mu: Number
+    next_log_mu: Array
     """NaN once the search is over. A trial that meets NaN ends it too, and the final solve reports that."""
-    trials: Number
-    iterations: Number
+    trials: Array
+    iterations: Array
 
 
 def by_holdout(problem: Problem, settings: Settings, start: Point | None) -> Outcome:
@@ -125,35 +119,38 @@ def by_holdout(problem: Problem, settings: Settings, start: Point | None) -> Out
             f"holding measurements out needs {FEWEST_ROWS} or more, not {problem.b.size}; give mu a number"
         )
     trials, points = _prepare(problem, settings, start)
-    first = to_host(trials.first_mu)
-    xp = namespace(first)
-
-    def mu_at(log_mu: Number) -> Number:
-        return xp.asarray(first * xp.exp(log_mu), first.dtype)
 
     def advance(search: _Search) -> _Search:
-        done = 0 if xp is jnp else min(int(search.trials), _USUAL_TRIALS - 1)
-        with progress.portion(done, _USUAL_TRIALS + 2, "choosing mu"):
-            points, errors, steps = _try(problem, trials, mu_at(search.next_log_mu), search.points)
-        bracket, improves = search.bracket.with_trial(Trial(search.next_log_mu, *errors))
-        log_estimate = to_host(_log_estimate(problem, trials, bracket.best.error))
-        points = select(improves, points, search.points)
-        return _Search(
-            bracket, points, bracket.next_log_mu(log_estimate), search.trials + 1, search.iterations + steps
+        _show_trial(search.trials)
+        points, errors, steps = _try(
+            problem, trials, trials.first_mu * jnp.exp(search.next_log_mu), search.points
         )
+        bracket, improves = search.bracket.with_trial(Trial(search.next_log_mu, *errors))
+        log_mu = bracket.next_log_mu(_log_estimate(problem, trials, bracket.best.error))
+        points = select(improves, points, search.points)
+        return _Search(bracket, points, log_mu, search.trials + 1, search.iterations + steps)
 
-    def goes_on(search: _Search) -> Number:
-        return xp.isfinite(search.next_log_mu) & (search.trials < _MOST_TRIALS)
+    def goes_on(search: _Search) -> Array:
+        return jnp.isfinite(search.next_log_mu) & (search.trials < _MOST_TRIALS)
 
-    zero, none = xp.zeros_like(first), xp.zeros((), np.int32)
-    search = while_loop(goes_on, advance, _Search(Bracket.empty(zero), points, zero, none, none))
-    with np.errstate(all="ignore"):
-        mu, best = mu_at(search.bracket.vertex()), search.bracket.best
+    zero, none = jnp.zeros_like(trials.first_mu), jnp.int32(0)
+    search = lax.while_loop(goes_on, advance, _Search(Bracket.empty(zero), points, zero, none, none))
+    mu, best = trials.first_mu * jnp.exp(search.bracket.vertex()), search.bracket.best
     whole = trials.scaled._replace(form=trials.scaled.form.with_misfit(_misfit(problem, trials, mu, None)))
-    with progress.portion(_USUAL_TRIALS, _USUAL_TRIALS + 2, size=2):
-        point, fields = certified(whole, settings, row(search.points, 0))
-    found = {"mu": mu, "iterations": search.iterations + to_host(fields["iterations"])}
+    _show_last_solve()
+    point, fields = certified(whole, settings, jax.tree.map(itemgetter(0), search.points))
+    found = {"mu": mu, "iterations": search.iterations + fields["iterations"]}
     return Outcome(point, fields | found | assessment(best.error, best.residual, trials.held_out.baseline))
+
+
+@on_host
+def _show_trial(done: Array) -> None:
+    progress.enter(min(int(done), _USUAL_TRIALS - 1), _USUAL_TRIALS + 2, "choosing mu")
+
+
+@on_host
+def _show_last_solve() -> None:
+    progress.enter(_USUAL_TRIALS, _USUAL_TRIALS + 2, size=2)
 
 
 def _one_trial(problem: Problem, settings: Settings) -> dict[str, Array]:
@@ -162,12 +159,7 @@ def _one_trial(problem: Problem, settings: Settings) -> dict[str, Array]:
     return assessment(error, residual, trials.held_out.baseline)
 
 
-@compiled()
-def _one_traced_trial(problem: Problem, settings: Settings) -> dict[str, Array]:
-    return with_vmap_rule(_one_trial)(*lax.stop_gradient((problem, settings)))
-
-
+@interpreted()
 def held_out_error(problem: Problem, settings: Settings) -> dict[str, Array]:
     """The report's ``holdout`` and ``noise`` at the problem's own μ. They have no derivative."""
-    problem = problem.bare()
-    return (_one_trial if runs_on_host(problem, settings) else _one_traced_trial)(problem, settings)
+    return with_vmap_rule(_one_trial)(*lax.stop_gradient((harmonise(problem), settings)))

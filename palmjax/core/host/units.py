@@ -1,0 +1,117 @@
+"""The parts of a traced function that XLA compiles."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, jaxpr_as_fun, jaxprs_in_params
+
+from palmjax.core.host.rules import Operation
+
+COMPILED: set[str] = set()
+"""The names of the jitted functions that are worth compiling wherever they are called."""
+
+CALLBACKS: dict[str, Callable[..., None]] = {}
+"""What the host does in the place of the empty jitted functions of these names."""
+
+MOST_ON_CPU, MOST_ON_ACCELERATOR = 2**21, 64
+"""Entries of an array that NumPy may compute. Beyond that, compiling saves more time and memory than it costs."""
+
+SMALL = 4096  # entries, below which NumPy is about as fast as a compiled kernel
+_VIEWS = {"reshape", "squeeze", "broadcast_in_dim", "stop_gradient", "convert_element_type"}
+
+
+def name_of(equation: JaxprEqn) -> str | None:
+    """That of the jitted function that it calls."""
+    return equation.params["name"] if equation.primitive.name == "jit" else None
+
+
+def is_choice(equation: JaxprEqn) -> bool:
+    """Whether it takes one of its operands whole, which needs no look at them."""
+    return equation.primitive.name == "select_n" and equation.invars[0].aval.shape == ()
+
+
+def _size(variables: Sequence[Any]) -> int:
+    return max((getattr(var.aval, "size", 0) for var in variables), default=0)
+
+
+def _survey(equations: Sequence[JaxprEqn]) -> Iterator[tuple[int, bool]]:
+    for equation in equations:
+        yield 0, name_of(equation) in CALLBACKS
+        if inner := list(jaxprs_in_params(equation.params)):
+            yield from map(_surveyed, inner)
+        if "scatter" in equation.primitive.name or not (
+            inner or equation.primitive.name in _VIEWS or is_choice(equation)
+        ):
+            yield _size(equation.outvars), False
+
+
+@lru_cache(maxsize=4096)
+def _surveyed(jaxpr: Any) -> tuple[int, bool]:
+    return survey(jaxpr.eqns)
+
+
+def survey(equations: Sequence[JaxprEqn]) -> tuple[int, bool]:
+    """The largest array that they compute, and whether they call the host."""
+    sizes, calls = zip((0, False), *_survey(equations), strict=True)
+    return max(sizes), any(calls)
+
+
+def is_large(equations: Sequence[JaxprEqn]) -> bool:
+    """Whether XLA should have all of them. A loop that reports to the host stays there."""
+    size, calls_host = survey(equations)
+    return not calls_host and size > (MOST_ON_CPU if jax.default_backend() == "cpu" else MOST_ON_ACCELERATOR)
+
+
+@lru_cache(maxsize=512)
+def alone(primitive: Primitive, params: tuple[tuple[str, Any], ...]) -> Operation:
+    """One equation as a program."""
+
+    def bind(*operands: Any) -> Any:
+        return primitive.bind(*operands, **dict(params))
+
+    given = dict(params)
+    bind.__name__ = given.get("name", primitive.name)
+    return jax.jit(bind, donate_argnums=[i for i, flag in enumerate(given.get("donated_invars", ())) if flag])
+
+
+@lru_cache(maxsize=256)
+def split(closed: ClosedJaxpr, name: str) -> tuple[Operation, list[int], list[Any], list[JaxprEqn]]:
+    """A function in two parts: its loops and its work on large arrays, and the equations that only follow.
+
+    The first is a program, which is given with the positions of its arguments and the variables of its
+    results. The rest is mostly scalar, or a branch that is seldom taken, and so not worth compiling.
+    A true-or-false argument is compiled in, so that the work that it turns off is not.
+    """
+    jaxpr, needed, first, rest = closed.jaxpr, set(), [], []
+    for equation in reversed(jaxpr.eqns):
+        kind = equation.primitive.name
+        is_heavy = kind in ("while", "scan") or (
+            kind != "cond" and _size([*equation.invars, *equation.outvars]) >= SMALL
+        )
+        if is_heavy or not needed.isdisjoint(equation.outvars):
+            first.append(equation)
+            needed.update(var for var in equation.invars if not isinstance(var, Literal))
+        else:
+            rest.append(equation)
+    read = {
+        var
+        for var in (*jaxpr.outvars, *(v for each in rest for v in each.invars))
+        if not isinstance(var, Literal)
+    }
+    results = [var for equation in first for var in equation.outvars if var in read]
+    taken = [index for index, var in enumerate(jaxpr.invars) if var in needed]
+    part = jaxpr.replace(
+        invars=[jaxpr.invars[index] for index in taken],
+        outvars=results,
+        eqns=first[::-1],
+        debug_info=jaxpr.debug_info.with_unknown_names(),
+    )
+
+    def program(*arguments: Any) -> Any:
+        return jaxpr_as_fun(ClosedJaxpr(part, closed.consts))(*arguments)
+
+    program.__name__ = name
+    flags = [index for index, var in enumerate(part.invars) if (var.aval.shape, var.aval.dtype) == ((), bool)]
+    return jax.jit(program, static_argnums=flags), taken, results, rest[::-1]
