@@ -7,6 +7,7 @@ from . import testing as testing
 from .core.mapping import map as map
 from .core.processes import check_agreement as check_agreement
 from .core.processes import from_all as from_all
+from .core.threads import imap as imap
 from .imaging.deblur import deblur as deblur
 from .imaging.metrics import psnr as psnr
 from .imaging.metrics import ssim as ssim

@@ -10,7 +10,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from palmjax.core.checks import is_concrete
 from palmjax.core.host import units
-from palmjax.core.host.program import Program
+from palmjax.core.host.program import WRITING, Program
 from palmjax.core.host.rules import to_numpy
 from palmjax.core.sharding import meshes_of
 from palmjax.core.types import PyTree
@@ -93,7 +93,9 @@ def interpreted(*static: str) -> Callable[[Function], Function]:
             leaves, structure = jax.tree.flatten((arguments, options))
             if _suits_host(leaves):
                 types = tuple(map(jax.typeof, leaves))
-                if run := _from_host(jitted, structure, types, fixed, jax.config.jax_enable_x64):
+                with WRITING:
+                    run = _from_host(jitted, structure, types, fixed, jax.config.jax_enable_x64)
+                if run is not None:
                     return run(leaves)
             return jitted(*arguments, **options, **dict(fixed))
 

@@ -3,6 +3,7 @@
 This is the one place that batches: for `palmjax.map`, for slices, for folders and for training.
 """
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import groupby, islice
@@ -16,9 +17,16 @@ from jax.sharding import PartitionSpec
 from jax.tree_util import Partial
 
 from palmjax.core.checks import as_count, is_concrete
+from palmjax.core.compiling import is_eager
+from palmjax.core.host import units
 from palmjax.core.placement import AXIS, Devices, all_devices, fetch, mesh_of, replicate
 from palmjax.core.progress import Progress, showing, tell
+from palmjax.core.threads import imap
 from palmjax.core.types import PyTree
+
+_BATCH_SIZE, _FEWEST_CHUNKS = 16, 4
+_CACHED = 2**16  # entries of the items of one chunk. A core gains nothing from more than its cache holds.
+_BYTES_PER_ENTRY = 128  # of the work, for each entry of its largest array
 
 Items = tuple[PyTree, ...]
 """The arguments of a function, with the items along the first axis of every leaf."""
@@ -27,14 +35,14 @@ Items = tuple[PyTree, ...]
 def map(
     function: Callable[..., PyTree],
     *items: PyTree,
-    batch_size: int = 16,
+    batch_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     progress: Progress = None,
 ) -> PyTree:
-    """What ``jax.vmap(function)(*items)`` gives, in bounded memory and on all devices.
+    """What ``jax.vmap(function)(*items)`` gives, in bounded memory and on all cores and devices.
 
     ``vmap`` holds the working arrays of every item at once, and iterates until the slowest is done. Here each
-    device takes ``batch_size`` items at a time. One compilation serves all chunks, a short last one too. It
+    device, or each core of a CPU, takes ``batch_size`` items at a time. One compilation serves all chunks, a short last one too. It
     works under ``jit``, ``vmap`` and ``grad``. In a cluster, every process makes the same call and gets the
     whole result.
 
@@ -43,7 +51,8 @@ def map(
             ``jax.tree_util.Partial`` are shared by all items; unlike those of a closure, they are not
             compiled in, and can change without a new compilation.
         items: Arrays, which may be memory-mapped, or pytrees of them, with the items along the first axis.
-        batch_size: The most items that one device works on at a time.
+        batch_size: The most items that one of them works on at a time. By default 16, or on a CPU fewer if
+            they are large or few, so that every core gets some. The number of cores never changes a result.
         devices: By default those of every process. With ``jax.local_devices()``, each process works alone.
         progress: True for a bar, False for none, or a function ``(share, detail)``. By default a long call
             shows a bar on a terminal.
@@ -57,34 +66,56 @@ def map(
     if not callable(function):
         raise TypeError(f"function must be callable, not {type(function).__name__}")
     function = function if isinstance(function, Partial) else Partial(function)
-    count, batch_size, devices = (
-        _count(items),
-        as_count(batch_size, "batch_size"),
-        tuple(devices or all_devices()),
-    )
-    if not is_concrete((function, items)):
-        return spread(function, items, devices, batch_size)
+    count, devices = _count(items), tuple(devices or all_devices())
+    most = _BATCH_SIZE if batch_size is None else as_count(batch_size, "batch_size")
+    if not is_eager((function, items)):
+        return spread(function, items, devices, most)
+    shared, items = replicate(function, devices), fetch(items)
+    one = _alone.trace(shared, jax.tree.map(itemgetter(0), items)).jaxpr
+    if not is_concrete(one.consts):  # The function closes over a tracer, and this loop would be unrolled.
+        return spread(function, items, devices, most)
 
-    size = min(batch_size * len(devices), round_up(count, len(devices)))
-    shared, items, chunks = replicate(function, devices), fetch(items), []
+    is_one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
+    if is_one_cpu and batch_size is None:
+        entries = max(
+            math.prod(each.shape) for each in (*one.in_avals[len(jax.tree.leaves(shared)) :], *one.out_avals)
+        )
+        most = int(np.clip(min(_CACHED // max(entries, 1), -(-count // _FEWEST_CHUNKS)), 1, most))
+    size = min(most * len(devices), round_up(count, len(devices)))
+    program = units.one_at_a_time(partial(spread, shared, devices=devices), one.eqns)
+
+    def chunk(start: int) -> PyTree:
+        return _first(fetch(program(_window(items, start, size))), count - start)
+
+    starts, needs, chunks = (
+        range(0, count, size),
+        size * _BYTES_PER_ENTRY * units.survey(one.eqns).largest,
+        [],
+    )
     with showing(progress, "Mapping"):
-        for start in range(0, count, size):
-            chunk = spread(shared, _window(items, start, size), devices)
-            if not is_concrete(chunk):  # The function closes over a tracer, and this loop would be unrolled.
-                return spread(function, items, devices, batch_size)
-            chunks.append(_first(fetch(chunk), count - start))
+        results = (
+            imap(chunk, starts, memory=lambda _: needs) if is_one_cpu else (chunk(start) for start in starts)
+        )
+        for start, result in zip(starts, results, strict=True):
+            chunks.append(result)
             tell((start + size) / count, f"{min(start + size, count):,} of {count:,}")
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *chunks)
+    return jax.device_put(jax.tree.map(_joined, *chunks))
+
+
+def _joined(*parts: PyTree) -> PyTree:
+    return (np if isinstance(parts[0], np.ndarray) else jnp).concatenate(parts)
+
+
+@jax.jit
+def _alone(function: Partial, item: Items) -> PyTree:
+    return function(*item)
 
 
 def each(function: Callable[..., PyTree], items: Iterable[Items], devices: Devices) -> Iterator[PyTree]:
-    """``function(*item)``, fetched, for a stream of concrete items. Each device takes one at a time.
+    """``function(*item)``, fetched, for a stream of concrete items and the devices of several processes.
 
-    On one device it is a plain call. On several it is traced, for neighbours of the same shapes together.
+    Each device takes one at a time. It is traced, for neighbours of the same shapes together.
     """
-    if len(devices) == 1:
-        yield from (fetch(function(*item)) for item in items)
-        return
     for _, alike in groupby(items, _signature):
         while chunk := list(islice(alike, len(devices))):
             stack = _window(jax.tree.map(lambda *leaves: np.stack(leaves), *chunk), 0, len(devices))
@@ -110,11 +141,11 @@ def spread(function: Partial, items: Items, devices: Devices, batch_size: int | 
 
     def run(function: Partial, items: Items) -> PyTree:
         if share == 1:  # not a loop of one turn: on a CPU, convolutions are very slow to differentiate there
-            result = function(*jax.tree.map(lambda leaf: leaf[0], items))
+            result = _alone(function, jax.tree.map(lambda leaf: leaf[0], items))
             return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), result)
         if size == share:
-            return jax.vmap(function)(*items)
-        return lax.map(lambda item: function(*item), items, batch_size=size if size > 1 else None)
+            return jax.vmap(partial(_alone, function))(items)
+        return lax.map(partial(_alone, function), items, batch_size=size if size > 1 else None)
 
     if len(devices) > 1:
         whole, split = PartitionSpec(), PartitionSpec(AXIS)

@@ -2,8 +2,10 @@
 
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
+from threading import Event
 from typing import TypeAlias
 
 from palmjax.core.processes import is_leader
@@ -18,15 +20,19 @@ _LONG = 2.0  # seconds
 
 _listener: ContextVar[OnProgress | None] = ContextVar("progress", default=None)
 _stage: ContextVar[OnProgress | None] = ContextVar("stage", default=None)
+is_dropped: ContextVar[Event | None] = ContextVar("is_dropped", default=None)
 
 
 def tell(share: float, detail: str = "") -> None:
+    """It is also the time to give up work that is no longer wanted."""
+    if (dropped := is_dropped.get()) is not None and dropped.is_set():
+        raise CancelledError
     if (listener := _stage.get() or _listener.get()) is not None:
         listener(share, detail)
 
 
 @contextmanager
-def _told_to(listener: OnProgress | None) -> Iterator[None]:
+def told_to(listener: OnProgress | None) -> Iterator[None]:
     tokens = _listener.set(listener), _stage.set(None)
     try:
         yield
@@ -46,7 +52,7 @@ def _part(done: float, total: float, name: str, size: float) -> OnProgress | Non
 
 def portion(done: float, total: float, name: str = "", size: float = 1) -> AbstractContextManager[None]:
     """The work within is ``size`` of ``total`` equal parts, and follows ``done`` others."""
-    return _told_to(_part(done, total, name, size))
+    return told_to(_part(done, total, name, size))
 
 
 def enter(done: float, total: float, name: str = "", size: float = 1) -> None:
@@ -60,7 +66,9 @@ def showing(progress: Progress, title: str) -> Iterator[None]:
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise TypeError(f"progress must be True, False or a function (share, detail), not {progress!r}")
     with ExitStack() as stack:
-        show = progress if callable(progress) else None if progress is False else _bar(stack, title, progress)
+        show = progress if callable(progress) else None
+        if progress is None or progress is True:  # Within other work, its bar serves.
+            show = (None if progress else _listener.get()) or _bar(stack, title, progress)
         most = 0.0
 
         def rising(share: float, detail: str) -> None:
@@ -69,7 +77,7 @@ def showing(progress: Progress, title: str) -> Iterator[None]:
             if show is not None:
                 show(most, detail)
 
-        with _told_to(rising):
+        with told_to(rising):
             if progress:
                 tell(0)
             yield

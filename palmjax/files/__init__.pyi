@@ -15,6 +15,7 @@ from .images import ImageInfo as ImageInfo
 from .images import read_finite_image as read_finite_image
 from .images import read_image as read_image
 from .images import write_image as write_image
+from .limits import check_memory as check_memory
 from .limits import check_size as check_size
 from .matrices import read_columns as read_columns
 from .matrices import read_matrix as read_matrix

@@ -56,3 +56,13 @@ def readable(size: int) -> str:
         if size >= _UNITS[unit]:
             return f"{size / _UNITS[unit]:.4g} {unit}iB"
     return f"{size} bytes"
+
+
+def check_memory(path: StrPath, size: int) -> None:
+    """`check_size` for work on a file, which is also refused if this machine cannot hold it."""
+    from palmjax.core import machine  # It imports JAX.
+
+    if size > (most := machine.most_memory()):
+        cause = f"needs {readable(size)} of memory or more, and only {readable(int(most))} can be had here"
+        raise FileError(path, f"{cause}; use a smaller or grey image")
+    check_size(path, size)

@@ -17,7 +17,7 @@ from palmjax.core.compiling import interpreted
 from palmjax.core.dtypes import HIGHEST
 from palmjax.core.types import Shape
 from palmjax.mri.calibration import positions, taper, transforms, waves
-from palmjax.mri.subspace import principal_components, projector, spectrum
+from palmjax.mri.subspace import principal_components, projector, spectrum, times
 from palmjax.ops.physics.coils import spatial
 
 _LONGEST_KERNEL = 6
@@ -92,15 +92,25 @@ def _blurred(region: Array, shape: Shape) -> Array:
     return _each_axis(transforms(region.shape[1:], shape), region * taper(region)[None])
 
 
-def _eigenvector(matrices: Array, start: Array, others: list[Array]) -> tuple[Array, Array]:
-    """At each pixel, the leading unit eigenvector beyond the ``others``, and its eigenvalue."""
+def _eigenvectors(matrices: Array, starts: list[Array]) -> list[tuple[Array, Array]]:
+    """At each pixel, as many leading unit eigenvectors as there are ``starts``, and their eigenvalues."""
+    stack = jnp.moveaxis(matrices, (0, 1), (-2, -1))
+    square = times(stack, stack)
+    fourth = jnp.moveaxis(times(square, square), (-2, -1), (0, 1))  # One step with it does the work of four.
+    found: list[tuple[Array, Array]] = []
 
-    def power_step(v: Array, _: None) -> tuple[Array, None]:
-        v = (matrices * safe_divide(v, _length(v))[None]).sum(1)
-        return v - sum(other * (other.conj() * v).sum(0, keepdims=True) for other in others), None
+    def power_step(matrices: Array, v: Array) -> Array:
+        v = (matrices * (v * safe_divide(1, _length(v)))[None]).sum(1)
+        for other, _ in found:
+            v -= other * (other.conj() * v).sum(0, keepdims=True)
+        return v
 
-    v, _ = lax.scan(power_step, start, length=_POWER_STEPS)
-    return safe_divide(v, _length(v)), _length(v)
+    for start in starts:
+        v = power_step(
+            matrices, lax.fori_loop(0, _POWER_STEPS // 4, lambda _, v: power_step(fourth, v), start)
+        )
+        found.append((safe_divide(v, _length(v)), _length(v)))
+    return found
 
 
 @interpreted("grid", "sets")
@@ -136,10 +146,7 @@ def espirit(region: Array, reference: Array, noise: Array, *, grid: Shape, sets:
         fine = _each_axis(list(map(_interpolation, coarse, grid)), jnp.concatenate([v, inside]))
         return safe_divide(fine[:-1], _length(fine[:-1])) * (fine[-1:].real > 1)
 
-    found: list[tuple[Array, Array]] = []
-    for index in range(max(sets, 2)):
-        found.append(_eigenvector(matrices, jnp.roll(images, index, 0), [v for v, _ in found]))
-    (first, value), *rest = found
+    (first, value), *rest = _eigenvectors(matrices, [jnp.roll(images, i, 0) for i in range(max(sets, 2))])
     maps = [
         on_grid(first, jnp.maximum(value / _CROP, bright)),
         *(on_grid(v, value / _CROP) for v, value in rest[: sets - 1]),

@@ -79,7 +79,7 @@ def pose_by_index(scan: Scan, options: Options) -> Pose:
                 covariance = estimate_covariance(part_of(one, 0), ~complete)
         return one, covariance, found
 
-    latest = lru_cache(maxsize=1)(calibrate)  # The echoes of a slice share it, and only one slice is held.
+    latest = lru_cache(maxsize=2)(calibrate)  # The echoes of a slice share it. Threads overlap at its end.
 
     def pose(index: Any) -> tuple[Problem, Method]:
         one, covariance, found = (latest if is_concrete(index) else calibrate)(index // echoes)

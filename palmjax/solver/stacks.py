@@ -1,6 +1,7 @@
-"""`run` for a stack of slices, which are spread over devices and give one report."""
+"""`run` for a stack of slices, which are spread over cores and devices, and give one report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+from contextlib import closing
 from operator import itemgetter
 from typing import Any, cast
 
@@ -14,6 +15,7 @@ from palmjax.core.compiling import is_eager
 from palmjax.core.mapping import each
 from palmjax.core.placement import Devices
 from palmjax.core.processes import from_all
+from palmjax.core.threads import imap
 from palmjax.core.types import AnyArray, PyTree
 from palmjax.solver.problem import Problem
 from palmjax.solver.report import MISSING, Report
@@ -21,6 +23,7 @@ from palmjax.solver.run import Method, run
 
 Pose = Callable[[PyTree], tuple[Problem, Method]]
 
+_BYTES_PER_ENTRY = 256  # of a slice's work, for each entry of its image or of its data
 _PER_SLICE = ("status", "iterations", "gap", "violation", "mu")
 
 
@@ -29,7 +32,7 @@ def run_stack(
 ) -> tuple[AnyArray, Report]:
     """The images of all the ``slices``, which lie along the first axis of each array, and their report.
 
-    The ``leading`` slice goes first. Its μ serves every slice that has none, and its held-out error stands
+    The μ of the ``leading`` slice serves every slice that has none, and its held-out error stands
     for all, so it should hold much of the object. A slice is posed only in its turn, to bound memory.
 
     Args:
@@ -46,23 +49,47 @@ def run_stack(
         images, reports = lax.map(lambda one: _result(*_at(mu, *pose(one))), slices)
         return images, _summary(first[1] if first else reports, reports)
 
-    with progress.portion(0, count + report, _name(0, count), size=1 + report):
-        image, first_report = jax.device_get(_result(problem, method, report))
-    stack, each_report = np.empty((count, *image.shape), image.dtype), [first_report] * count
-    stack[leading], shared = image, cast(AnyArray | None, first_report.mu)
-    if shared is not None and len(devices) > jax.local_device_count():
-        shared = np.asarray(from_all(float(shared))[0], shared.dtype)  # Unlike processors round differently.
-    others = np.delete(np.arange(count), leading)
-    results = each(
-        _result, (_at(shared, *pose(jax.tree.map(itemgetter(i), slices))) for i in others), devices
+    others, shared = np.delete(np.arange(count), leading), None
+    is_cluster, needs = len(devices) > jax.local_device_count(), _BYTES_PER_ENTRY * max(problem.A.shape)
+
+    def posed(index: int) -> tuple[Problem, Method]:
+        return _at(shared, *pose(jax.tree.map(itemgetter(index), slices)))
+
+    def solve(index: int) -> tuple[AnyArray, Report]:
+        return jax.device_get(
+            _result(problem, method, report) if index == leading else _result(*posed(index))
+        )
+
+    def results() -> Generator[tuple[AnyArray, Report]]:
+        nonlocal shared
+        waiting = [leading, *others]
+        if problem.chooses_mu or is_cluster:
+            yield (first := solve(waiting.pop(0)))
+            shared = cast(AnyArray | None, first[1].mu)
+        if not is_cluster:
+            yield from imap(solve, waiting, memory=lambda _: needs, devices=devices)
+            return
+        if shared is not None:
+            shared = np.asarray(
+                from_all(float(shared))[0], shared.dtype
+            )  # Unlike processors round differently.
+        yield from each(_result, map(posed, waiting), devices)
+
+    stack, each_report = np.empty(0, np.float32), {}
+    with closing(results()) as found:
+        for done, index in enumerate([int(leading), *others]):
+            with progress.portion(
+                done and done + report, count + report, _name(done, count), 1 + (report and not done)
+            ):
+                image, each_report[index] = next(found)
+                stack = stack if done else np.empty((count, *image.shape), image.dtype)
+                stack = stack.astype(np.result_type(stack, image), copy=False)  # Only some may be complex.
+                stack[index] = image
+                progress.tell(1)
+    first_report = each_report[int(leading)]
+    return stack, first_report if count == 1 else _summary(
+        first_report, _stacked([each_report[i] for i in range(count)])
     )
-    for done, index in enumerate(others, start=1):
-        with progress.portion(done + report, count + report, _name(done, count)):
-            image, each_report[index] = next(results)
-            stack = stack.astype(np.result_type(stack, image), copy=False)  # Only some may be complex.
-            stack[index] = image
-            progress.tell(1)
-    return stack, first_report if count == 1 else _summary(first_report, _stacked(each_report))
 
 
 def _name(done: int, count: int) -> str:

@@ -10,7 +10,8 @@ import scipy.signal
 import tifffile
 
 import palmjax as pj
-from palmjax.cli.runtime import memory, terminal
+from palmjax.cli.runtime import terminal
+from palmjax.core import machine
 from palmjax.files import (
     FileError,
     read_array,
@@ -40,9 +41,9 @@ def test_the_time_left_is_from_the_pace_since_the_work_first_moved(monkeypatch):
 
 
 def test_an_image_beyond_the_machines_memory_is_refused_at_once(palmjax, monkeypatch):
-    assert 2**27 < memory.most_memory() < 2**60
+    assert 2**27 < machine.most_memory() < 2**60
     write_measurements("a.npz", pj.sense(np.eye(16, dtype=np.float32), 0.5))
-    monkeypatch.setattr(memory, "most_memory", lambda: 2048)
+    monkeypatch.setattr(machine, "most_memory", lambda: 2048)
     assert "only 2.0 kB can be had here" in palmjax("reconstruct a.npz -o b.png").error
 
 

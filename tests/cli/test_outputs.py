@@ -73,7 +73,6 @@ def test_a_file_that_palmjax_did_not_make_is_replaced_only_by_force(palmjax, pho
 
 
 def test_a_repeat_gives_the_same_verdict(palmjax, rng, monkeypatch):
-    monkeypatch.setattr("palmjax.cli.runtime.batches.MOST_ITEMS", 1)
     Path("measured").mkdir()
     for name in "ab":
         write_measurements(f"measured/{name}.npz", pj.sense(rng.random((16, 16), np.float32), 0.5))

@@ -1,4 +1,4 @@
-"""The policy's rules, one at a time, on made-up sums. Nothing here is compiled."""
+"""The policy's rules, one at a time, on made-up sums."""
 
 import numpy as np
 import pytest
@@ -35,9 +35,9 @@ def decide(iterations=500, first_step=2.0, **sums):
     state = state._replace(
         iterations=np.int32(iterations), epoch=epoch, tau=np.float32(1), safe_tau=np.float32(1)
     )
-    with np.errstate(all="ignore"):
-        chunk = policy.next_chunk(state, LIMITS)
-        return policy.decide(state, chunk, Sums(*np.float32(ORDINARY._replace(**sums))), LIMITS)
+    chunk = policy.next_chunk(state, LIMITS)
+    given = Sums(*np.float32(ORDINARY._replace(**sums)))
+    return policy.decide(state, chunk.steps, given._replace(infeasible=given.infeasible > 0), LIMITS)
 
 
 def test_an_ordinary_check_changes_nothing():

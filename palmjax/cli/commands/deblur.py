@@ -10,7 +10,7 @@ import palmjax as pj
 from palmjax.cli.commands import options
 from palmjax.cli.runtime import cluster
 from palmjax.cli.runtime.failures import UsageError
-from palmjax.cli.runtime.jobs import Job, Kind, Task, Work
+from palmjax.cli.runtime.jobs import BYTES_PER_SAMPLE, Job, Kind, Task, Work
 from palmjax.cli.runtime.models import model_files, read_model
 from palmjax.cli.runtime.running import running
 from palmjax.cli.runtime.terminal import Lines, Row, describe_shape
@@ -97,14 +97,14 @@ def _suffix(source: Path) -> str:
 def _prepare(taps: tuple[int, ...], bin: int | None, model: str | None, job: Job) -> Work:
     import numpy as np
 
-    from palmjax.cli.runtime import memory, results
+    from palmjax.cli.runtime import results
 
     picture, info = pj.files.read_finite_image(job.source, volume=(axes := len(taps)) == 3)
     shape = (*(max(size // (bin or 1), 1) for size in picture.shape[:axes]), *picture.shape[axes:])
     pj.files.check_result_output(job.output, job.inputs, shape=shape, dtype=np.float32)
     # With a kernel about as large as itself, a picture may be binned unasked, so its size is not yet known.
     if bin is not None or axes == 3 or 4 * np.prod(taps) < np.prod(shape[:2]):
-        memory.check_memory(job.source, int(np.prod(shape)))
+        pj.files.check_memory(job.source, BYTES_PER_SAMPLE * int(np.prod(shape)))
         if job.reference is not None:
             pj.files.read_reference(job.reference, shape)
 
@@ -120,4 +120,4 @@ def _prepare(taps: tuple[int, ...], bin: int | None, model: str | None, job: Job
             results.draw(job.figure, pj.files.Panel(picture, "Blurred"), image, row, reference)
         return {"bin": factor} | row, [("image", describe_shape(image.shape)), *lines]
 
-    return Work(picture, save)
+    return Work(picture, save, int(np.prod(shape)))

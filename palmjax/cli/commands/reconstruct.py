@@ -11,7 +11,7 @@ import palmjax as pj
 from palmjax.cli.commands import options
 from palmjax.cli.runtime import cluster
 from palmjax.cli.runtime.failures import UsageError
-from palmjax.cli.runtime.jobs import Job, Task, Work
+from palmjax.cli.runtime.jobs import BYTES_PER_SAMPLE, Job, Task, Work
 from palmjax.cli.runtime.models import model_files, read_model
 from palmjax.cli.runtime.running import running
 from palmjax.cli.runtime.terminal import Lines, Row, describe_shape
@@ -84,7 +84,7 @@ def reconstruct(
 
         net, shared = read_model(model), [*filter(None, [patterns]), *model_files(model)]
 
-        def compute(m: pj.Measurements, progress: Any = False) -> tuple[Any, pj.Report]:
+        def compute(m: pj.Measurements, progress: Any) -> tuple[Any, pj.Report]:
             if net is not None and m.scheme is not None:
                 return pj.reconstruct(m, model=net, progress=progress), _unvalidated(net)
             return pj.reconstruct(m, model=net, report=True, progress=progress, **tuning)
@@ -136,10 +136,10 @@ def _prepare(
 ) -> Work:
     import jax
 
-    from palmjax.cli.runtime import memory, results
+    from palmjax.cli.runtime import results
 
     m = read(job.source)
-    memory.check_memory(job.source, samples := m.operator.shape[1])
+    pj.files.check_memory(job.source, BYTES_PER_SAMPLE * (samples := m.operator.shape[1]))
     dtype = jax.eval_shape(m.operator.adjoint, m.b).dtype
     pj.files.check_result_output(job.output, job.inputs, shape=m.shape, dtype=dtype)
     if job.figure is not None and len(m.shape) not in (2, 3):
@@ -155,5 +155,4 @@ def _prepare(
         size = f"{describe_shape(m.shape)}, measured at {100 * m.ratio:.3g} %"
         return {"ratio": m.ratio} | row, [("image", size), *lines]
 
-    # A batch of counts would hold a copy of the patterns for each.
-    return Work(m, save, None if is_counts else samples)
+    return Work(m, save, samples)

@@ -44,7 +44,7 @@ def sense(
             image = rgb2gray(image)
         return Work(image, partial(_save, job.output, seed), image.size)
 
-    def compute(image: Any, progress: object = False) -> "pj.Measurements":
+    def compute(image: Any, progress: object) -> "pj.Measurements":
         return pj.sense(image, ratio, seed=seed, scheme=scheme)
 
     with running(json, quiet) as terminal:

@@ -3,7 +3,7 @@
 import statistics
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
@@ -13,7 +13,6 @@ import jax
 import typer
 
 import palmjax as pj
-from palmjax.cli.runtime.batches import compute_together, gather
 from palmjax.cli.runtime.cluster import is_leader
 from palmjax.cli.runtime.failures import ExitCode, UsageError, cause_for
 from palmjax.cli.runtime.jobs import Job, Kind, Task, Work, run_file
@@ -112,23 +111,26 @@ class _FolderRun:
         self._origins: dict[Path, str] = {}
 
     def rows(self) -> list[Row]:
-        for batch, size in gather(self._prepared()):
-            jobs, start = [job for job, _ in batch], time.perf_counter()
-            with self._surviving(*jobs):
-                results = self._compute(jobs[0], [work.data for _, work in batch], size)
-                seconds = round((time.perf_counter() - start) / len(batch), 3)
-                for (job, work), result in zip(batch, results, strict=True):
-                    with self._surviving(job):
-                        row = work.save(result)[0] | {"seconds": seconds}
-                        self._stamps.record(job.output, Stamp(self._origins[job.source], row))
-                        self._finish(job, "done", row)
+        with closing(
+            pj.imap(self._compute, self._prepared(), memory=lambda each: each[1].memory)
+        ) as computed:
+            for job, work, outcome in computed:
+                with self._surviving(job):
+                    if isinstance(outcome, Exception):
+                        raise outcome
+                    row = work.save(outcome[0])[0] | {"seconds": outcome[1]}
+                    self._stamps.record(job.output, Stamp(self._origins[job.source], row))
+                    self._finish(job, "done", row)
         return [self._rows[job.source] for job in self.jobs]
 
-    def _compute(self, first: Job, items: list[object], size: int) -> list[object]:
-        if size > 1:
-            return compute_together(self.task.compute, items, size)
-        result = self.task.compute(items[0], partial(self._show, first))
-        return [jax.device_get(result)]
+    def _compute(self, prepared: tuple[Job, Work]) -> tuple[Job, Work, tuple[object, float] | Exception]:
+        """With the result and its seconds; or with the error, which must not end the other jobs."""
+        (job, work), start = prepared, time.perf_counter()
+        try:
+            result = jax.device_get(self.task.compute(work.data, partial(self._show, job)))
+        except Exception as error:
+            return job, work, error
+        return job, work, (result, round(time.perf_counter() - start, 3))
 
     def _prepared(self) -> Iterator[tuple[Job, Work]]:
         """Those jobs that are still to do, read one at a time."""
@@ -156,12 +158,11 @@ class _FolderRun:
         return stamp
 
     @contextmanager
-    def _surviving(self, *jobs: Job) -> Iterator[None]:
+    def _surviving(self, job: Job) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            for job in jobs:
-                self._finish(job, "failed", {"output": None, "error": cause_for(job.source, error)})
+            self._finish(job, "failed", {"output": None, "error": cause_for(job.source, error)})
 
     def _finish(self, job: Job, status: str, fields: Row) -> None:
         self._rows[job.source] = job.row(status) | fields

@@ -1,5 +1,6 @@
 """What a command that turns a file into a file says about itself, and how one such job is done."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -10,6 +11,9 @@ from palmjax.cli.runtime.cluster import is_leader
 from palmjax.cli.runtime.terminal import Lines, Row, Terminal, columns
 
 Kind = Literal["images", "measurements", "arrays"]
+
+BYTES_PER_SAMPLE = 104
+"""The least working memory for each sample of an image."""
 
 
 class Job(NamedTuple):
@@ -42,7 +46,11 @@ class Work(NamedTuple):
     save: Callable[[Any], tuple[Row, Lines]]
     """Writes the result, and describes it: for the report and ``--json``, and in words."""
     samples: int | None = None
-    """The size of its image, if inputs of one shape may be computed together."""
+    """The size of its image. Without it, the input is computed alone, as its own slices fill the cores."""
+
+    @property
+    def memory(self) -> float:
+        return math.inf if self.samples is None else BYTES_PER_SAMPLE * self.samples
 
 
 class Task(NamedTuple):
@@ -52,7 +60,7 @@ class Task(NamedTuple):
     prepare: Callable[[Job], Work]
     """Reads the input, and refuses an output that could not hold the result."""
     compute: Callable[..., Any]
-    """The one call of palmjax, given the data and, unless that is part of a batch, its ``progress=``."""
+    """The one call of palmjax, given the data and its ``progress=``."""
     kind: Kind
     """Which files of a folder it takes."""
     suffix: str | Callable[[Path], str]

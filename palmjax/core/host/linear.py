@@ -1,58 +1,23 @@
 """JAX's products, factorisations and Fourier transforms in NumPy."""
 
 import math
-import threading
 from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from jax.lax import FftType
 
 from palmjax.core.host.rules import Operation, rule
+from palmjax.core.machine import one_blas_thread
 from palmjax.core.types import Shape
 
 _MOST_PRODUCTS = 2**25  # For more, XLA's threads repay compiling.
 
 
-class _OneThread:
-    """BLAS on one thread, for as long as any thread is inside.
-
-    Its others would go on spinning for a tenth of a second beside XLA's, and their number would change the bits.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._inside = threading.Lock(), 0
-        self._counts: list[int] = []
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._counts = [library.get_num_threads() for library in _blas()]
-                for library in _blas():
-                    library.set_num_threads(1)
-            self._inside += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            for library, count in zip(_blas(), self._counts, strict=True) if not self._inside else ():
-                library.set_num_threads(count)
-
-
-@cache
-def _blas() -> list[Any]:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-_ONE_THREAD = _OneThread()
-
-
 def _by_blas(operation: Operation, products: int, unthreaded: int = 2**12) -> Operation | None:
     def alone(*operands: Any) -> Any:
-        with _ONE_THREAD:
+        with one_blas_thread():
             return operation(*operands)
 
     return operation if products < unthreaded else alone if products <= _MOST_PRODUCTS else None

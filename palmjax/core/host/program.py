@@ -1,5 +1,6 @@
 """A jaxpr as a Python function, which calls NumPy for most equations and XLA for the rest."""
 
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -17,8 +18,12 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
 }
+_NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1}
 _MOST_TURNS = 64  # of a scan. A longer one is a hot loop.
 _MOST_KEPT = 2**16  # entries of a constant that is worked out once and kept
+
+WRITING = threading.RLock()
+"""Held while a program is traced or written, so that threads which need the same one share it."""
 
 Body = Callable[[list[Any]], list[Any]]
 """It empties its list of arguments, so that each array is freed after its last use."""
@@ -34,7 +39,9 @@ class Program:
         self._closed, self._fixed = closed, fixed
 
     def __call__(self, *fixed: Any) -> Body:
-        return self._function(*fixed)
+        with WRITING:
+            function = self._function
+        return function(*fixed)
 
     @cached_property
     def _function(self) -> Callable[..., Body]:
@@ -146,6 +153,10 @@ class _Writer:
         is_same = kind == "convert_element_type" and equation.invars[0].aval.dtype == params["new_dtype"]
         if is_same or kind in ("stop_gradient", "copy"):
             return reads
+        if kind in _NEUTRAL and equation.invars[0].aval == equation.outvars[0].aval:
+            other = self.constants.get(reads[1])
+            if other is not None and not any(other.strides) and other.flat[0] == _NEUTRAL[kind]:
+                return reads[:1]
         is_large = units.is_large([equation])
         if kind in _CALLS and not is_large:
             return self.call(params[_CALLS[kind]], reads, name)
@@ -157,10 +168,10 @@ class _Writer:
     def _operation(self, equation: JaxprEqn, reads: list[str], is_large: bool) -> list[str]:
         primitive, results, has_effect = equation.primitive, equation.outvars, bool(equation.effects)
         if not is_large and (flow := _control_flow(equation)):
-            has_effect |= units.survey([equation])[1]
+            has_effect |= units.survey([equation]).reports
             return self._write(flow, reads, results, unpacks=True, takes_list=True, has_effect=has_effect)
         if is_large or (simple := in_numpy(equation)) is None:
-            program = units.alone(primitive, tuple(equation.params.items()))
+            program = units.one_at_a_time(units.alone(primitive, tuple(equation.params.items())), [equation])
             return self._in_xla(
                 program, reads, results, unpacks=primitive.multiple_results, has_effect=has_effect
             )
@@ -232,7 +243,7 @@ def _control_flow(equation: JaxprEqn) -> Body | None:
         body = params["jaxpr"]
         whole = sum(a.aval.ndim == b.ndim for a, b in zip(equation.invars, body.in_avals, strict=True))
         carried = sum(a.aval.ndim == b.ndim for a, b in zip(equation.outvars, body.out_avals, strict=True))
-        if params["length"] <= _MOST_TURNS or units.survey([equation])[1]:
+        if params["length"] <= _MOST_TURNS or units.survey([equation]).reports:
             return partial(_scan, Program(body, whole - carried), params["length"], whole - carried, carried)
     return None
 

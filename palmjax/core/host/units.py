@@ -1,8 +1,9 @@
 """The parts of a traced function that XLA compiles."""
 
-from collections.abc import Callable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, jaxpr_as_fun, jaxprs_in_params
@@ -19,6 +20,7 @@ MOST_ON_CPU, MOST_ON_ACCELERATOR = 2**21, 64
 """Entries of an array that NumPy may compute. Beyond that, compiling saves more time and memory than it costs."""
 
 SMALL = 4096  # entries, below which NumPy is about as fast as a compiled kernel
+_PYTHON = threading.Lock()
 _VIEWS = {"reshape", "squeeze", "broadcast_in_dim", "stop_gradient", "convert_element_type"}
 
 
@@ -36,32 +38,46 @@ def _size(variables: Sequence[Any]) -> int:
     return max((getattr(var.aval, "size", 0) for var in variables), default=0)
 
 
-def _survey(equations: Sequence[JaxprEqn]) -> Iterator[tuple[int, bool]]:
+class Survey(NamedTuple):
+    largest: int = 0
+    """The entries of the largest array that is computed."""
+    reports: bool = False
+    """Whether one of the `CALLBACKS` is called."""
+    calls_python: bool = False
+    """Whether compiled code calls back, as for an operator of SciPy."""
+
+
+def survey(equations: Sequence[JaxprEqn]) -> Survey:
+    found = [Survey()]
     for equation in equations:
-        yield 0, name_of(equation) in CALLBACKS
-        if inner := list(jaxprs_in_params(equation.params)):
-            yield from map(_surveyed, inner)
-        if "scatter" in equation.primitive.name or not (
-            inner or equation.primitive.name in _VIEWS or is_choice(equation)
-        ):
-            yield _size(equation.outvars), False
+        kind, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+        computes = "scatter" in kind or not (inner or kind in _VIEWS or is_choice(equation))
+        found.append(
+            Survey(computes * _size(equation.outvars), name_of(equation) in CALLBACKS, "callback" in kind)
+        )
+        found.extend(map(_surveyed, inner))
+    return Survey(*map(max, zip(*found, strict=True)))
 
 
 @lru_cache(maxsize=4096)
-def _surveyed(jaxpr: Any) -> tuple[int, bool]:
+def _surveyed(jaxpr: Any) -> Survey:
     return survey(jaxpr.eqns)
 
 
-def survey(equations: Sequence[JaxprEqn]) -> tuple[int, bool]:
-    """The largest array that they compute, and whether they call the host."""
-    sizes, calls = zip((0, False), *_survey(equations), strict=True)
-    return max(sizes), any(calls)
+def one_at_a_time(program: Operation, equations: Sequence[JaxprEqn]) -> Operation:
+    """``program``, which never runs in two threads at once if it calls Python: that code may keep a state."""
+
+    def locked(*operands: Any) -> Any:
+        with _PYTHON:
+            return jax.block_until_ready(program(*operands))
+
+    return locked if survey(equations).calls_python else program
 
 
 def is_large(equations: Sequence[JaxprEqn]) -> bool:
     """Whether XLA should have all of them. A loop that reports to the host stays there."""
-    size, calls_host = survey(equations)
-    return not calls_host and size > (MOST_ON_CPU if jax.default_backend() == "cpu" else MOST_ON_ACCELERATOR)
+    size, reports, _ = survey(equations)
+    return not reports and size > (MOST_ON_CPU if jax.default_backend() == "cpu" else MOST_ON_ACCELERATOR)
 
 
 @lru_cache(maxsize=512)
@@ -114,4 +130,4 @@ def split(closed: ClosedJaxpr, name: str) -> tuple[Operation, list[int], list[An
 
     program.__name__ = name
     flags = [index for index, var in enumerate(part.invars) if (var.aval.shape, var.aval.dtype) == ((), bool)]
-    return jax.jit(program, static_argnums=flags), taken, results, rest[::-1]
+    return one_at_a_time(jax.jit(program, static_argnums=flags), first), taken, results, rest[::-1]
