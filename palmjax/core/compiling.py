@@ -19,6 +19,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LEAST_ON_ACCELERATOR = 2**18  # entries of an argument. For less, it would mostly be waiting for the host.
 
+# Once glibc has freed a block this large, it keeps smaller ones for reuse. Else every call pages them in anew.
+np.empty(31 << 20, np.uint8)
+
 
 def _auto_sharded(function: Function) -> Function:
     """Leave the sharding of the work to the compiler, even if the positional arguments' mesh is explicit.
@@ -144,8 +147,6 @@ def _from_host(jitted: Any, structure: Any, types: Any, fixed: Any, x64: bool) -
     if len(closed.in_avals) != len(types) or not is_concrete(closed.consts) or units.is_large(closed.eqns):
         return None
     program = Program(closed)
-    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Else each would be paged in anew.
-    np.empty(31 << 20, np.uint8)
 
     def run(leaves: list[Any]) -> PyTree:
         given = [

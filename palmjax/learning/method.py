@@ -5,7 +5,7 @@ from typing import cast
 
 from jax import Array, lax
 
-from palmjax.core.compiling import compiled
+from palmjax.core.compiling import interpreted
 from palmjax.learning.network.estimate import estimate, white_equations
 from palmjax.learning.network.layers import Bounds
 from palmjax.learning.network.network import Unrolled, code_key
@@ -61,12 +61,12 @@ class Network(Method):
         return estimate(self.net, A, b, self.bounds)
 
 
-@compiled("code")
+@interpreted("code")
 def _solve(method: Network, problem: Problem, *, code: Hashable) -> Solution:
     return uncertified(method.estimate(problem), "network", method.net.layers)
 
 
-@compiled("code")
+@interpreted("code")
 def _held_out_error(method: Network, problem: Problem, *, code: Hashable) -> dict[str, Array]:
     method, problem = lax.stop_gradient((method, problem))
     held_out, misfit = HeldOut.of(harmonise(problem)), problem.fit.misfit(problem.b)
@@ -77,6 +77,6 @@ def _held_out_error(method: Network, problem: Problem, *, code: Hashable) -> dic
     return assessment(*pooled(lax.map(errors, held_out.parts)), held_out.baseline)
 
 
-@compiled()
+@interpreted()
 def _is_worse(holdout: Array, rival: Array) -> Array:
     return holdout > _CLEARLY_WORSE * rival

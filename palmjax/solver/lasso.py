@@ -188,6 +188,10 @@ def set_sizes(problem: Problem, settings: Settings) -> list[int]:
     return sizes if is_plain and has_gap and has_time and not settings.recorded else []
 
 
+# A round takes a few milliseconds. Run from the host, as other solves are, it would take twice as long.
+_as_one_program = compiled("search")(minimise)
+
+
 def by_working_sets(problem: Problem, settings: Settings, start: Point | None) -> Solution:
     """`minimise`, by working sets where they apply, and on the whole matrix if they do not certify."""
     steps, gap = 0, 0.0
@@ -196,7 +200,7 @@ def by_working_sets(problem: Problem, settings: Settings, start: Point | None) -
         # Slow rounds are the sign of that.
         is_futile = size * _SHARES[0] > problem.A.shape[1] and gap > _FAR and steps < _QUICK
         if not is_futile and (start is None or WorkingSet(size).has_room(start.x)):
-            solution = minimise(problem, settings, start, search=WorkingSet(size))
+            solution = _as_one_program(problem.bare(), settings, start, search=WorkingSet(size))
             if int(solution.status) == Status.CONVERGED:
                 return solution.replace(iterations=solution.iterations + steps) if steps else solution
             steps, gap = steps + int(solution.iterations), float(solution.gap)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from palmjax.core import progress as shown
 from palmjax.core.blocks import cond
 from palmjax.core.checks import as_nonnegative, is_concrete
-from palmjax.core.compiling import interpreted, on_host
+from palmjax.core.compiling import compiled, interpreted, on_host
 from palmjax.core.types import Numbers
 from palmjax.fits.base import Fit
 from palmjax.ops.algebra.foreign import OperatorLike
@@ -57,12 +57,12 @@ def path(
 
 def _solve_path(problem: Problem, mus: Array, settings: Settings) -> Solution:
     if not (is_concrete(mus) and set_sizes(problem, settings)):
-        return _in_any_order(problem, mus, settings)
+        return (_from_host if problem.A.last_matrix() is None else _as_one_program)(problem, mus, settings)
     order = np.argsort(-np.asarray(mus))
     falling = np.asarray(mus)[order]
     groups, start = path_by_working_sets(problem, falling, settings)
     if (done := sum(len(group.status) for group in groups)) < len(mus):
-        groups.append(rows_of(_in_turn(problem, falling, settings, start, done), slice(done, None)))
+        groups.append(rows_of(_remaining(problem, falling, settings, start, done), slice(done, None)))
     return jax.device_put(jax.tree.map(lambda *fields: np.concatenate(fields)[np.argsort(order)], *groups))
 
 
@@ -71,7 +71,6 @@ def _show_mu(done: Array, count: Array, mu: Array) -> None:
     shown.enter(int(done), int(count), f"mu {mu:.3g}")
 
 
-@interpreted()
 def _in_turn(
     problem: Problem, mus: Array, settings: Settings, start: Point | None, first: Array | None
 ) -> Solution:
@@ -87,8 +86,12 @@ def _in_turn(
     return lax.scan(advance, start or like.point, jnp.arange(len(mus)))[1]
 
 
-@interpreted()
 def _in_any_order(problem: Problem, mus: Array, settings: Settings) -> Solution:
     order = jnp.argsort(-mus)
     solutions = _in_turn(problem, mus[order], settings, None, None)
     return jax.tree.map(lambda field: field[jnp.argsort(order)], solutions)
+
+
+_from_host = interpreted()(_in_any_order)
+# A stored matrix may be factorised. One program does that once, and the host might for every μ.
+_as_one_program, _remaining = compiled()(_in_any_order), compiled()(_in_turn)

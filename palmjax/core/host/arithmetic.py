@@ -16,6 +16,7 @@ _ENTRYWISE: dict[str, Operation] = {
     **{name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")},
     **{name: getattr(np, name) for name in ("sqrt", "square", "exp", "log", "log1p", "sin", "cos")},
     **{name: getattr(np, name) for name in ("floor", "ceil", "sign")},
+    "add_any": operator.add,
     "and": operator.and_,
     "or": operator.or_,
     "not": operator.invert,

@@ -54,6 +54,11 @@ def _squeeze(x: Any, out: Any, *, dimensions: Shape) -> Operation:
     return _reshape(x, out)
 
 
+@rule("copy")
+def _copy(*_: Any) -> Operation:
+    return operator.methodcaller("copy")
+
+
 @rule("transpose")
 def _transpose(x: Any, out: Any, *, permutation: Shape) -> Operation:
     return operator.methodcaller("transpose", permutation)
@@ -94,16 +99,28 @@ def _dynamic_update(*_: Any) -> Operation:
 
 
 @rule("pad")
-def _pad(x: Any, value: Any, out: Any, *, padding_config: Sequence[Shape]) -> Operation | None:
-    ends = zip(padding_config, out.shape, strict=True)
-    inside = tuple(slice(before, n - after, between + 1) for (before, after, between), n in ends)
+def _pad(x: Any, value: Any, out: Any, *, padding_config: Sequence[Shape]) -> Operation:
+    """A negative padding crops."""
+    spans = [n + (n - 1) * between for n, (_, _, between) in zip(x.shape, padding_config, strict=True)]
+    shape = [
+        max(before, 0) + n + max(after, 0)
+        for n, (before, after, _) in zip(spans, padding_config, strict=True)
+    ]
+    inside = tuple(
+        slice(max(before, 0), max(before, 0) + n, between + 1)
+        for n, (before, _, between) in zip(spans, padding_config, strict=True)
+    )
+    kept = tuple(
+        slice(max(-before, 0), max(-before, 0) + n)
+        for n, (before, _, _) in zip(out.shape, padding_config, strict=True)
+    )
 
     def padded(x: Any, value: Any) -> Any:
-        new = np.full(out.shape, value, out.dtype)
+        new = np.full(shape, value, out.dtype)
         new[inside] = x
-        return new[()]
+        return new[kept]
 
-    return padded if np.min(padding_config, initial=0) >= 0 else None
+    return padded
 
 
 @rule("concatenate")

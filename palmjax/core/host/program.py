@@ -91,6 +91,7 @@ def _source(
             text = [f"operands = [{operands}]", *free, f"{target}{line.operation}(operands)"]
         else:
             text = [f"{target}{line.operation}({operands})", *free]
+        text += [f"del {name}" for name in line.writes if name not in live]
         (early if is_fixed else late).extend(text[::-1])
         live.update(line.reads)
     late += [f"del {name}" for name in others if name not in live]
@@ -151,7 +152,7 @@ class _Writer:
             is_one = all(each.startswith("scalar") for each in reads)  # and not a batch
             return self._write(units.CALLBACKS[name], reads, [], has_effect=True) if is_one else []
         is_same = kind == "convert_element_type" and equation.invars[0].aval.dtype == params["new_dtype"]
-        if is_same or kind in ("stop_gradient", "copy"):
+        if is_same or kind == "stop_gradient":
             return reads
         if kind in _NEUTRAL and equation.invars[0].aval == equation.outvars[0].aval:
             other = self.constants.get(reads[1])
@@ -163,7 +164,15 @@ class _Writer:
         key = equation.primitive, tuple(params.items()), tuple(reads)
         if key not in self._written or equation.effects:
             self._written[key] = self._operation(equation, reads, is_large)
-        return self._written[key]
+        if name is None or any(params["donated_invars"]):
+            return self._written[key]
+        given = dict(
+            zip(map(id, params["jaxpr"].jaxpr.invars), reads, strict=True)
+        )  # XLA returns copies of these.
+        return [
+            given.get(id(var), new)
+            for var, new in zip(params["jaxpr"].jaxpr.outvars, self._written[key], strict=True)
+        ]
 
     def _operation(self, equation: JaxprEqn, reads: list[str], is_large: bool) -> list[str]:
         primitive, results, has_effect = equation.primitive, equation.outvars, bool(equation.effects)

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -89,7 +89,19 @@ def alone(primitive: Primitive, params: tuple[tuple[str, Any], ...]) -> Operatio
 
     given = dict(params)
     bind.__name__ = given.get("name", primitive.name)
-    return jax.jit(bind, donate_argnums=[i for i, flag in enumerate(given.get("donated_invars", ())) if flag])
+    donated = [index for index, flag in enumerate(given.get("donated_invars", ())) if flag]
+    return jax.jit(bind, donate_argnums=donated, compiler_options=_frugal())
+
+
+@cache
+def _frugal() -> dict[str, str]:
+    """By default XLA orders the work on a CPU so that much could run at once, which takes twice the memory."""
+    options = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # XLA does not promise to keep its options.
+        return {}
+    return options
 
 
 @lru_cache(maxsize=256)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from palmjax.core.blocks import Blocks, norm, safe_divide, safe_sqrt, squared, zeros_like
+from palmjax.core.compiling import compiled
 from palmjax.core.dtypes import with_precision, working_dtype
 from palmjax.core.pytree import Pytree
 from palmjax.core.types import PyTree, Scalar
@@ -173,8 +174,12 @@ def forward(
     weights = jax.tree.map(lambda w: jnp.broadcast_to(w, (layers, *w.shape[1:])), prox and prox.weights)
     variance = squared(Ax[0] - b).mean()
     first = Carry(Iterate(x, Ax, y), memory, jnp.asarray(False), lax.stop_gradient(limit), variance)
-    unroll = prox is not None and prox.unroll
-    last, _ = lax.scan(
-        jax.checkpoint(advance) if remat else advance, first, (schedules, weights), unroll=unroll
-    )
-    return jnp.where(jnp.isfinite(unit), last.iterate.x, jnp.nan)  # the guard must not hide bad traced data
+
+    @compiled()
+    def all_layers(first: Carry) -> Array:
+        layer, unroll = jax.checkpoint(advance) if remat else advance, prox is not None and prox.unroll
+        return lax.scan(layer, first, (schedules, weights), unroll=unroll)[0].iterate.x
+
+    return jnp.where(
+        jnp.isfinite(unit), all_layers(first), jnp.nan
+    )  # the guard must not hide bad traced data

@@ -88,6 +88,6 @@ def fill(like: Tree, arrays: Arrays) -> Tree:
         if _is_key(leaf):
             return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(leaf))
         array = array[..., 0] + 1j * array[..., 1] if jnp.iscomplexobj(leaf) else array
-        return jnp.asarray(array, jnp.result_type(leaf))
+        return jax.device_put(array.astype(jnp.result_type(leaf)))
 
     return jax.tree.map_with_path(restore, like)

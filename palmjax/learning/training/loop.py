@@ -75,6 +75,14 @@ def _for_training(net: Trainable) -> Trainable:
     return jax.tree.map(lambda node: node.for_training() if is_prox(node) else node, net, is_leaf=is_prox)
 
 
+def _objective(loss: Keyed, devices: Devices, net: Trainable, batch: Batch, parameters: PyTree) -> Array:
+    return _batch_loss(loss, devices, _for_training(net.with_parameters(parameters)), batch)
+
+
+# Apart from the optimiser, which is new in every run, so that the next run need not compile it again.
+_value_and_gradient = jax.jit(jax.value_and_grad(_objective, 4), static_argnums=(0, 1))
+
+
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _update(
     loss: Keyed,
@@ -84,14 +92,11 @@ def _update(
     parameters: PyTree,
     state: PyTree,
     batch: Batch,
+    value: Array,
+    gradient: PyTree,
 ) -> tuple[PyTree, PyTree, Array]:
     """One step of the optimiser; or, if anything is not finite, none, and a loss of NaN."""
-
-    def objective(parameters: PyTree) -> Array:
-        return _batch_loss(loss, devices, _for_training(net.with_parameters(parameters)), batch)
-
-    value, gradient = jax.value_and_grad(objective)(parameters)
-    gradient = jax.tree.map(jnp.conj, gradient)
+    objective, gradient = partial(_objective, loss, devices, net, batch), jax.tree.map(jnp.conj, gradient)
     with jax.default_matmul_precision("highest"):  # Muon orthogonalises by matrix products
         updates, new_state = optax.with_extra_args_support(optimizer).update(
             gradient, state, parameters, value=value, grad=gradient, value_fn=objective
@@ -159,8 +164,9 @@ def optimise(
     batches = dataset.batches(len(run.loss))
     with _reporting(progress, steps, len(run.loss)) as report:
         while len(run.loss) < steps and not _is_stuck(run.loss):
+            found = _value_and_gradient(keyed, devices, net, batch := next(batches), parameters)
             parameters, state, value = _update(
-                keyed, devices, optimizer, net, parameters, state, next(batches)
+                keyed, devices, optimizer, net, parameters, state, batch, *found
             )
             run = run._replace(parameters=parameters, state=state)
             run.loss.append(float(value))

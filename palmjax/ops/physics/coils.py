@@ -129,19 +129,20 @@ class Readouts(Operator):
     density: Array
 
     def __init__(self, points: Array, mask: Array, coils: int, grid: Shape) -> None:
-        transforms = jax.vmap(lambda points: NUFFT(points, grid, tol=_NUFFT_TOL)._stacked(coils))(points)
+        transforms = jax.vmap(lambda points: NUFFT(points, grid, tol=_NUFFT_TOL))(points)
         density = lax.map(lambda one: one[0]._density(one[1]), lax.stop_gradient((transforms, mask)))
-        self._set(in_shape=(len(points), coils, *grid), out_shape=(len(points), *transforms.out_shape))
+        self._set(in_shape=(len(points), coils, *grid), out_shape=(len(points), coils, *transforms.out_shape))
         self._set(transforms=transforms, mask=mask, density=density)
 
     def apply(self, x: Array) -> Array:
         return jnp.where(
-            self.mask[:, None], lax.map(lambda one: one[0].apply(one[1]), (self.transforms, x)), 0
+            self.mask[:, None], lax.map(lambda one: jax.vmap(one[0].apply)(one[1]), (self.transforms, x)), 0
         )
 
     def adjoint(self, y: Array) -> Array:
         return lax.map(
-            lambda one: one[0].adjoint(one[1]), (self.transforms, jnp.where(self.mask[:, None], y, 0))
+            lambda one: jax.vmap(one[0].adjoint)(one[1]),
+            (self.transforms, jnp.where(self.mask[:, None], y, 0)),
         )
 
     def whitening(self) -> tuple[Operator, Numbers]:

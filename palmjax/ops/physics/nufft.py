@@ -5,17 +5,19 @@ The image is divided by a kernel's spectrum, padded and transformed, and the ker
 
 import math
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
 
 from palmjax.core.blocks import materialise
 from palmjax.core.checks import as_finite, as_scalar, as_shape, is_concrete
-from palmjax.core.compiling import compiled, standard_promotion
+from palmjax.core.compiling import standard_promotion
 from palmjax.core.dtypes import complex_dtype
 from palmjax.core.pytree import static
 from palmjax.core.types import Numbers, PyTree, Shape, ShapeLike
@@ -90,7 +92,6 @@ def _as_stack(channels: Array) -> Array:
     return lax.complex(*jnp.split(jnp.moveaxis(rows, -2, 0), 2))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _forward(plan: _Plan, images: Array, points: Array) -> Array:
     """From ``(stack, *shape)`` to ``(stack, points)``."""
     padded = jnp.pad(plan.deapodise(images), [(0, 0), *plan.margins()])
@@ -98,7 +99,6 @@ def _forward(plan: _Plan, images: Array, points: Array) -> Array:
     return _as_stack(interpolate(plan.kernel, spectra, plan.places(points)))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _adjoint(plan: _Plan, samples: Array, points: Array) -> Array:
     spectra = spread(plan.kernel, _as_channels(materialise(samples)), plan.places(points), plan.grid)
     padded = jnp.fft.ifftn(_as_stack(plan.alternate(spectra)), axes=range(1, spectra.ndim))
@@ -106,28 +106,66 @@ def _adjoint(plan: _Plan, samples: Array, points: Array) -> Array:
     return plan.deapodise(padded[:, *inside], math.prod(plan.grid))
 
 
-# The derivative in the points is written as a transform, so it is as accurate as the values. Differentiating
-# the interpolation kernel would be less so.
+# One primitive serves both directions. JAX has no other way to give a function rules for all of
+# differentiation, transposition and vmap.
+_primitive = Primitive("nufft")
 
 
-@partial(_forward.defjvp, symbolic_zeros=True)
+def _transform(plan: _Plan, stack: Array, points: Array, *, adjoint: bool = False) -> Array:
+    return _primitive.bind(stack, points, plan=plan, adjoint=adjoint)
+
+
+def _evaluate(stack: Array, points: Array, *, plan: _Plan, adjoint: bool) -> Array:
+    return standard_promotion(_adjoint if adjoint else _forward)(plan, stack, points)
+
+
+def _type(stack: Any, points: Any, *, plan: _Plan, adjoint: bool) -> Any:
+    shape = (stack.shape[0], *(plan.shape if adjoint else points.shape[:1]))
+    return stack.update(shape=shape, weak_type=False, sharding=stack.sharding.update(spec=PartitionSpec()))
+
+
 @standard_promotion
-def _forward_jvp(plan: _Plan, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    (images, points), (change, moves) = primals, tangents
-    parts = [] if isinstance(change, SymbolicZero) else [_forward(plan, change, points)]
-    for axis in () if isinstance(moves, SymbolicZero) else range(len(plan.shape)):
-        parts.append(moves[None, :, axis] * _forward(plan, plan.ramp(axis, images) * images, points))
-    return _forward(plan, images, points), reduce(jnp.add, parts)
+def _jvp(primals: PyTree, tangents: PyTree, *, plan: _Plan, adjoint: bool) -> tuple[Array, Array]:
+    """The derivative in the points is a transform too, which is more accurate than that of the kernel."""
+    (stack, points), (change, moves), transform = (
+        primals,
+        tangents,
+        partial(_transform, plan, adjoint=adjoint),
+    )
+    parts = [] if isinstance(change, ad.Zero) else [transform(change, points)]
+    for axis in () if isinstance(moves, ad.Zero) else range(len(plan.shape)):
+        ramp, move = plan.ramp(axis, stack), moves[None, :, axis]
+        parts.append(
+            -ramp * transform(move * stack, points) if adjoint else move * transform(ramp * stack, points)
+        )
+    return transform(stack, points), reduce(jnp.add, parts)
 
 
-@partial(_adjoint.defjvp, symbolic_zeros=True)
-@standard_promotion
-def _adjoint_jvp(plan: _Plan, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    (samples, points), (change, moves) = primals, tangents
-    parts = [] if isinstance(change, SymbolicZero) else [_adjoint(plan, change, points)]
-    for axis in () if isinstance(moves, SymbolicZero) else range(len(plan.shape)):
-        parts.append(-plan.ramp(axis, samples) * _adjoint(plan, moves[None, :, axis] * samples, points))
-    return _adjoint(plan, samples, points), reduce(jnp.add, parts)
+def _transpose(result: Any, _: Any, points: Array, *, plan: _Plan, adjoint: bool) -> tuple[Array, None]:
+    return _transform(plan, ad.instantiate_zeros(result).conj(), points, adjoint=not adjoint).conj(), None
+
+
+def _batched(operands: PyTree, axes: PyTree, **options: Any) -> tuple[Array, int]:
+    """Items with the same points join one stack, and so share the work of finding their cells."""
+    (stack, points), (axis, own) = operands, axes
+    if own is not None:
+        count = points.shape[own]
+        stacks = (
+            jnp.broadcast_to(stack, (count, *stack.shape)) if axis is None else jnp.moveaxis(stack, axis, 0)
+        )
+        return lax.map(
+            lambda one: _primitive.bind(*one, **options), (stacks, jnp.moveaxis(points, own, 0))
+        ), 0
+    stack = jnp.moveaxis(stack, axis, 0)
+    joined = _primitive.bind(stack.reshape(-1, *stack.shape[2:]), points, **options)
+    return joined.reshape(*stack.shape[:2], *joined.shape[1:]), 0
+
+
+_primitive.def_impl(jax.jit(_evaluate, static_argnames=("plan", "adjoint")))
+_primitive.def_abstract_eval(_type)
+mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate, multiple_results=False))
+ad.primitive_jvps[_primitive], ad.primitive_transposes[_primitive] = _jvp, _transpose
+batching.primitive_batchers[_primitive] = _batched
 
 
 def check_within(points: np.ndarray, shape: Shape, name: str) -> None:
@@ -182,24 +220,18 @@ class NUFFT(Operator):
         plan = _Plan.meeting(shape, float(tol))
         self._set(in_shape=shape, out_shape=points.shape[:-1], points=points, plan=plan)
 
-    def _stacked(self, count: int) -> "NUFFT":
-        """The transform of each of a stack of images. It is several times faster than ``vmap``."""
-        return self.replace(in_shape=(count, *self.in_shape), out_shape=(count, *self.out_shape))
-
     def _operands(self, values: Array) -> tuple[Array, Array]:
         points = self.points.reshape(-1, len(self.plan.shape))
         dtype = jnp.result_type(values, points)
         return values.astype(complex_dtype(dtype)), points.astype(jnp.finfo(dtype).dtype)
 
-    @compiled()
     def apply(self, x: Array) -> Array:
         x, points = self._operands(x)
-        return _forward(self.plan, x.reshape(-1, *self.plan.shape), points).reshape(self.out_shape)
+        return _transform(self.plan, x[None], points).reshape(self.out_shape)
 
-    @compiled()
     def adjoint(self, y: Array) -> Array:
         y, points = self._operands(y)
-        return _adjoint(self.plan, y.reshape(-1, len(points)), points).reshape(self.in_shape)
+        return _transform(self.plan, y.reshape(1, -1), points, adjoint=True).reshape(self.in_shape)
 
     def _density(self, used: Array | float = 1.0) -> Array:
         """``Σⱼ |⟨aᵢ, aⱼ⟩|²`` for each row ``aᵢ``: how many ``used`` samples say what that one does.
@@ -209,10 +241,10 @@ class NUFFT(Operator):
         """
         ones, points = self._operands((jnp.ones_like(self.points[..., 0]) * used).reshape(1, -1))
         plan = _Plan.meeting(tuple(2 * n for n in self.plan.shape), _DENSITY_TOL)
-        spread_function = _adjoint(plan, ones, 2 * points)
+        spread_function = _transform(plan, ones, 2 * points, adjoint=True)
         for axis, n in enumerate(self.plan.shape):
             spread_function *= plan.along(axis, 2 - 2 * np.abs(plan.pixels(axis)) / n, points)
-        return jnp.maximum(_forward(plan, spread_function, 2 * points).real, 1).reshape(
+        return jnp.maximum(_transform(plan, spread_function, 2 * points).real, 1).reshape(
             self.points.shape[:-1]
         )
 
