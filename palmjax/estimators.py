@@ -102,7 +102,10 @@ class Lasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
             if self.fit_intercept and not scipy.sparse.issparse(data)
             else data
         )
-        with jax.enable_x64(True):
+        device = (
+            "cpu" if jax.default_backend() == "tpu" else jax.config.jax_default_device
+        )  # A TPU has no float64.
+        with jax.enable_x64(True), jax.default_device(device):
             solved = [self._solve(centred, column, weights) for column in columns]
         coef, alpha, gap, steps = map(np.array, zip(*solved, strict=True))
         intercept = (columns - (data @ coef.T).T) @ weights / len(weights) * self.fit_intercept

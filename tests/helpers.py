@@ -1,5 +1,8 @@
 """Random inputs and measures that several test files share."""
 
+from contextlib import contextmanager
+
+import jax
 import numpy as np
 
 
@@ -21,3 +24,19 @@ def relative_error(x, reference):
     x, reference = np.asarray(x, complex), np.asarray(reference, complex)
     assert x.shape == reference.shape
     return np.linalg.norm(x - reference) / np.linalg.norm(reference)
+
+
+@contextmanager
+def compilations():
+    """The names of the programs that XLA compiles within."""
+    names = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name.removeprefix("jit(").removesuffix(")"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -23,6 +23,9 @@ def _there_and_back(A: pj.ops.Operator, x: jax.Array) -> jax.Array:
     return A.adjoint(A.apply(x))
 
 
+_for_each_coil = jax.jit(jax.vmap(_there_and_back, (None, 0)))
+
+
 def radon_row() -> Row:
     """ASTRA is the reference too."""
     image, angles = photograph("camera", SIDE), np.linspace(0, np.pi, VIEWS, endpoint=False)
@@ -37,32 +40,30 @@ def radon_row() -> Row:
     return Row(image, "relative error", 1e-4, partial(distance, reference=back(forward(image))), entrants)
 
 
-def nufft_row() -> Row:
-    """Both sides make their plans before the clock starts."""
+def nufft_row(side: int) -> Row:
+    """The coils go under ``vmap``. Both sides make their plans before the clock starts."""
     import finufft
 
-    rng, angles = np.random.default_rng(0), np.pi * np.arange(64) / 64
-    images = (rng.standard_normal((COILS, SIDE, SIDE, 2)) @ [1, 1j]).astype(np.complex64)
-    radii = (np.arange(2 * SIDE) - SIDE + 0.5) / 2
+    rng, angles = np.random.default_rng(0), np.pi * np.arange(side // 4) / (side // 4)
+    images = (rng.standard_normal((COILS, side, side, 2)) @ [1, 1j]).astype(np.complex64)
+    radii = (np.arange(2 * side) - side + 0.5) / 2
     points = (radii[:, None, None] * np.stack([np.cos(angles), np.sin(angles)], -1)).reshape(-1, 2, order="F")
 
     @cache
     def plans(tol: float, threads: int, dtype: Any, **options: Any) -> list[Any]:
         made = [
-            finufft.Plan(kind, (SIDE, SIDE), COILS, tol, dtype=dtype, nthreads=threads, **options)
+            finufft.Plan(kind, (side, side), COILS, tol, dtype=dtype, nthreads=threads, **options)
             for kind in (2, 1)
         ]
         for plan in made:
-            plan.setpts(*np.ascontiguousarray(2 * np.pi / SIDE * points.T, np.finfo(dtype).dtype))
+            plan.setpts(*np.ascontiguousarray(2 * np.pi / side * points.T, np.finfo(dtype).dtype))
         return made
 
     def theirs(tol: float, dtype: Any = np.complex64, **options: float) -> Array:
         forward, adjoint = plans(tol, allowed_threads(), dtype, **options)
-        return adjoint.execute(forward.execute(images.astype(dtype, copy=False)) / SIDE**2)
+        return adjoint.execute(forward.execute(images.astype(dtype, copy=False)) / side**2)
 
-    operators = {
-        tol: pj.ops.NUFFT(np.float32(points), (SIDE, SIDE), tol=tol)._stacked(COILS) for tol in TOLERANCES
-    }
+    operators = {tol: pj.ops.NUFFT(np.float32(points), (side, side), tol=tol) for tol in TOLERANCES}
     x = jnp.asarray(images)
     entrants = [
         Entrant(
@@ -70,7 +71,7 @@ def nufft_row() -> Row:
             "complex64",
             ours.version(),
             TOLERANCES,
-            lambda tol: _there_and_back(operators[tol], x),
+            lambda tol: _for_each_coil(operators[tol], x),
             reset=jax.clear_caches,
         ),
         *(
@@ -90,4 +91,8 @@ def nufft_row() -> Row:
 
 
 def rows(_: Setup) -> Rows:
-    return {"Radon, 256², 90 views": radon_row, "NUFFT, 256², 8 coils, 64 spokes": nufft_row}
+    nufft = {
+        f"NUFFT, {side}², 8 coils, {side // 4} spokes": partial(nufft_row, side)
+        for side in (128, 192, 256, 320)
+    }
+    return {"Radon, 256², 90 views": radon_row} | nufft

@@ -12,6 +12,7 @@ from palmjax.core.checks import is_concrete
 from palmjax.core.host import units
 from palmjax.core.host.program import WRITING, Program
 from palmjax.core.host.rules import to_numpy
+from palmjax.core.machine import platform
 from palmjax.core.sharding import meshes_of
 from palmjax.core.types import PyTree
 
@@ -19,7 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LEAST_ON_ACCELERATOR = 2**18  # entries of an argument. For less, it would mostly be waiting for the host.
 
-# Once glibc has freed a block this large, it keeps smaller ones for reuse. Else every call pages them in anew.
+# Once glibc has freed a block this large, it keeps smaller ones for reuse. Else each call pages them in.
 np.empty(31 << 20, np.uint8)
 
 
@@ -97,7 +98,7 @@ def interpreted(*static: str) -> Callable[[Function], Function]:
             if _suits_host(leaves):
                 types = tuple(map(jax.typeof, leaves))
                 with WRITING:
-                    run = _from_host(jitted, structure, types, fixed, jax.config.jax_enable_x64)
+                    run = _from_host(jitted, structure, types, fixed, (jax.config.jax_enable_x64, platform()))
                 if run is not None:
                     return run(leaves)
             return jitted(*arguments, **options, **dict(fixed))
@@ -108,7 +109,7 @@ def interpreted(*static: str) -> Callable[[Function], Function]:
 
 
 def on_host(function: Function) -> Function:
-    """Called with the values of its scalar arguments where a function is `interpreted`, and else not at all."""
+    """Called with the values of its scalars where the caller is `interpreted`, and else not at all."""
 
     def nothing(*_: Any) -> None: ...
 
@@ -118,7 +119,7 @@ def on_host(function: Function) -> Function:
 
 
 def traced_once(function: Function) -> Function:
-    """For a function of arrays that is called many times in one program: later calls copy the first's trace."""
+    """For a function of arrays that one program calls many times: later calls copy the first's trace."""
     return cast(Function, jax.jit(function, inline=True))
 
 
@@ -134,11 +135,11 @@ def _suits_host(leaves: list[Any]) -> bool:
         return False
     if any(getattr(leaf, "committed", False) for leaf in leaves):
         return False
-    return jax.default_backend() == "cpu" or max(map(np.size, leaves), default=0) >= _LEAST_ON_ACCELERATOR
+    return platform() == "cpu" or max(map(np.size, leaves), default=0) >= _LEAST_ON_ACCELERATOR
 
 
 @lru_cache(maxsize=256)
-def _from_host(jitted: Any, structure: Any, types: Any, fixed: Any, x64: bool) -> Any:
+def _from_host(jitted: Any, structure: Any, types: Any, fixed: Any, settings: Any) -> Any:
     arguments, options = structure.unflatten(
         jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in types
     )

@@ -12,6 +12,12 @@ from threadpoolctl import ThreadpoolController
 _CONTAINER = Path("/sys/fs/cgroup")
 
 
+def platform() -> str:
+    """That of the default device, which the caller may have set."""
+    chosen = jax.config.jax_default_device
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
 def cores() -> int:
     """Those that ``taskset`` or a scheduler leaves it, within its container's quota."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -36,7 +42,7 @@ def _numpys_blas() -> ThreadpoolController:
 
 def most_memory() -> float:
     """The least of the limits that can be found on the memory of the device, in bytes."""
-    device = jax.local_devices()[0]
+    device = jax.local_devices(backend=platform())[0]
     if device.platform != "cpu":
         return (device.memory_stats() or {}).get("bytes_limit", math.inf)
     limits = [math.inf]

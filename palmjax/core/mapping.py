@@ -8,11 +8,13 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import groupby, islice
 from operator import itemgetter
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import ClosedJaxpr
 from jax.sharding import PartitionSpec
 from jax.tree_util import Partial
 
@@ -42,17 +44,17 @@ def map(
     """What ``jax.vmap(function)(*items)`` gives, in bounded memory and on all cores and devices.
 
     ``vmap`` holds the working arrays of every item at once, and iterates until the slowest is done. Here each
-    device, or each core of a CPU, takes ``batch_size`` items at a time. One compilation serves all chunks, a short last one too. It
-    works under ``jit``, ``vmap`` and ``grad``. In a cluster, every process makes the same call and gets the
-    whole result.
+    device, or each core of a CPU, takes ``batch_size`` items at a time. One compilation serves all chunks, a
+    short last one too. It works under ``jit``, ``vmap`` and ``grad``. In a cluster, every process makes the
+    same call and gets the whole result.
 
     Args:
         function: It is traced, so a solve reports in its ``status`` and does not warn. The arrays in a
             ``jax.tree_util.Partial`` are shared by all items; unlike those of a closure, they are not
             compiled in, and can change without a new compilation.
         items: Arrays, which may be memory-mapped, or pytrees of them, with the items along the first axis.
-        batch_size: The most items that one of them works on at a time. By default 16, or on a CPU fewer if
-            they are large or few, so that every core gets some. The number of cores never changes a result.
+        batch_size: The most items that one of them works on at a time. By default 16; on a CPU, as many as
+            suit their size. The number of cores never changes a result.
         devices: By default those of every process. With ``jax.local_devices()``, each process works alone.
         progress: True for a bar, False for none, or a function ``(share, detail)``. By default a long call
             shows a bar on a terminal.
@@ -77,10 +79,7 @@ def map(
 
     is_one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
     if is_one_cpu and batch_size is None:
-        entries = max(
-            math.prod(each.shape) for each in (*one.in_avals[len(jax.tree.leaves(shared)) :], *one.out_avals)
-        )
-        most = int(np.clip(min(_CACHED // max(entries, 1), -(-count // _FEWEST_CHUNKS)), 1, most))
+        most = _batch_size_on_cpu(one, len(jax.tree.leaves(shared)), count)
     size = min(most * len(devices), round_up(count, len(devices)))
     program = units.one_at_a_time(partial(spread, shared, devices=devices), one.eqns)
 
@@ -100,6 +99,19 @@ def map(
             chunks.append(result)
             tell((start + size) / count, f"{min(start + size, count):,} of {count:,}")
     return jax.device_put(jax.tree.map(_joined, *chunks))
+
+
+def _batch_size_on_cpu(one: ClosedJaxpr, shared: int, count: int) -> int:
+    """From the trace of one item, whose first arguments are ``shared``. It must not depend on the cores."""
+
+    def entries(arrays: Sequence[Any]) -> int:
+        return max([1, *(math.prod(np.shape(each)) for each in arrays)])
+
+    own = entries([*one.in_avals[shared:], *one.out_avals])
+    for_matrix = entries([*one.in_avals[:shared], *one.consts]) // (
+        8 * own
+    )  # Its products gain from many items.
+    return max(min(max(min(_CACHED // own, _BATCH_SIZE), for_matrix), -(-count // _FEWEST_CHUNKS)), 1)
 
 
 def _joined(*parts: PyTree) -> PyTree:

@@ -4,6 +4,7 @@ import jax
 from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from palmjax.core.machine import platform
 from palmjax.core.types import PyTree
 
 Devices = tuple[jax.Device, ...]
@@ -15,9 +16,13 @@ def mesh_of(devices: Devices) -> Mesh:
     return Mesh(devices, (AXIS,), axis_types=(AxisType.Auto,))
 
 
+def local_devices() -> Devices:
+    return tuple(jax.local_devices(backend=platform()))
+
+
 def all_devices() -> Devices:
     """Those of every process; but only one if the caller has set a mesh, and so does the placing."""
-    return tuple(jax.devices() if jax.sharding.get_abstract_mesh().empty else jax.local_devices()[:1])
+    return tuple(jax.devices(platform()) if jax.sharding.get_abstract_mesh().empty else local_devices()[:1])
 
 
 def fetch(tree: PyTree) -> PyTree:

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 
 from palmjax.core import machine, progress
+from palmjax.core.placement import local_devices
 
 Item, Result = TypeVar("Item"), TypeVar("Result")
 
@@ -52,7 +53,7 @@ def imap(
     >>> [each.x.round(2).tolist() for each in solutions]
     [[2.0], [0.0, 1.0]]
     """
-    places = _places(tuple(devices or jax.local_devices()))
+    places = _places(tuple(devices or local_devices()))
     is_one = len(places) == 1 or (isinstance(items, Sized) and len(items) == 1)
     if is_one or not jax.sharding.get_abstract_mesh().empty:
         for item in items:
@@ -99,7 +100,7 @@ def imap(
 def _places(devices: tuple[jax.Device, ...]) -> list[jax.Device | None]:
     """The device of each thread. The devices of a CPU share its cores, so the default one serves for all."""
     if devices[0].platform != "cpu":
-        return list(devices) if devices != (jax.local_devices()[0],) else [jax.config.jax_default_device]
+        return list(devices) if devices != local_devices()[:1] else [jax.config.jax_default_device]
     return [jax.config.jax_default_device] * machine.cores()
 
 

@@ -13,7 +13,7 @@ from palmjax.core import blocks
 from palmjax.core.blocks import dot, safe_divide, squared
 from palmjax.core.checks import as_count, is_concrete
 from palmjax.core.closures import user_code_key
-from palmjax.core.compiling import compiled
+from palmjax.core.compiling import compiled, interpreted
 from palmjax.core.dtypes import HIGHEST, complex_dtype, working_dtype
 from palmjax.core.types import Shape
 from palmjax.ops.algebra.foreign import OperatorLike, as_operator
@@ -42,7 +42,7 @@ def _code_key(A: Operator, dtype: DTypeLike) -> Hashable:
     return user_code_key(lambda A: A.apply(A.adjoint(jnp.zeros(A.out_shape, dtype))), A)
 
 
-@compiled("dtype", "code")
+@interpreted("dtype", "code")
 def adjoint_error(A: Operator, *, dtype: DTypeLike, code: Hashable) -> Array:
     """The mismatch of ``⟨Ax, y⟩`` and ``⟨x, Aᴴy⟩``, relative to their size, on two pairs of probes."""
     x = white_noise(A.in_shape, domain_dtype(A, dtype))

@@ -4,9 +4,9 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from palmjax.core.blocks import safe_divide
+from palmjax.core.blocks import power_of_two, safe_divide, safe_sqrt, squared
 from palmjax.core.compiling import standard_promotion
 from palmjax.core.dtypes import HIGHEST
 from palmjax.core.types import PyTree, Scalar
@@ -20,11 +20,22 @@ def _h(matrices: Array) -> Array:
     return matrices.conj().mT
 
 
+def _svd(X: Array) -> tuple[Array, Array, Array]:
+    """``U·s``, ``s`` and ``Vᴴ`` of a stack of tall matrices. Only ``s`` has the right derivative.
+
+    It goes by way of the triangular factors, as a GPU decomposes a whole stack at once only up to 32 × 32.
+    """
+    Vh = jnp.linalg.svd(jnp.linalg.qr(lax.stop_gradient(X), mode="r"))[2]
+    columns = _times(X, _h(Vh))
+    peak = power_of_two(lax.stop_gradient(jnp.abs(X).max()))
+    return columns, peak * safe_sqrt(squared(columns / peak).sum(1)), Vh
+
+
 @jax.custom_jvp
 def _shrink(X: Array, t: Array) -> Array:
     """Soft-threshold the singular values of each of a stack of matrices that are at least as tall as wide."""
-    U, s, Vh = jnp.linalg.svd(X, full_matrices=False)
-    return _times(U * jnp.maximum(s - t, 0)[:, None], Vh)
+    columns, s, Vh = _svd(X)
+    return _times(columns * safe_divide(jnp.maximum(s - t, 0), s)[:, None], Vh)
 
 
 @_shrink.defjvp
@@ -36,8 +47,8 @@ def _shrink_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     needs only its divided differences (Daleckii and Krein), which have a closed form at a tie.
     """
     (X, t), (dX, dt) = primals, tangents
-    U, s, Vh = jnp.linalg.svd(X, full_matrices=False)
-    kept = s > t
+    columns, s, Vh = _svd(X)
+    U, kept = safe_divide(columns, s[:, None]), s > t
     h = jnp.where(kept, 1 - safe_divide(t, s), t == 0)
     si, sj, turned = s[:, :, None], s[:, None], _times(dX, _h(Vh))
     differences = jnp.where(  # the divided differences of h, times sᵢ
@@ -61,7 +72,8 @@ class NuclearNorms(Term[Array]):
     tiles: Operator
 
     def _singular_values(self, x: Array) -> Array:
-        return jnp.linalg.svd(self.tiles.apply(x), compute_uv=False)
+        X = self.tiles.apply(x)
+        return _svd(X if X.shape[1] >= X.shape[2] else X.mT)[1]
 
     def prox(self, v: Array, t: Scalar) -> Array:
         X, t = self.tiles.apply(v), jnp.asarray(t, v.real.dtype)

@@ -4,11 +4,10 @@ import math
 from abc import abstractmethod
 from operator import attrgetter
 
-import jax.numpy as jnp
 from jax import Array
 
 from palmjax.core import progress
-from palmjax.core.checks import as_count, as_scalar
+from palmjax.core.checks import array_namespace, as_count, as_scalar
 from palmjax.core.compiling import interpreted
 from palmjax.core.pytree import Pytree, find, static
 from palmjax.core.types import Flag, Numbers, Scalar
@@ -106,4 +105,5 @@ def _has_wrong_adjoint(problem: Problem) -> Flag:
     if not find((problem.A, problem.prior), Operator, is_users):
         return False
     operators = [A for A in find((problem.A, problem.prior), Operator) if find(A, Operator, is_users)]
-    return jnp.stack([dot_test(A, dtype=problem.b.dtype) for A in operators]).max() > ADJOINT_RTOL
+    errors = [dot_test(A, dtype=problem.b.dtype) for A in operators]
+    return array_namespace(errors).stack(errors).max() > ADJOINT_RTOL

@@ -13,7 +13,7 @@ from palmjax.core import progress
 from palmjax.core.checks import array_namespace
 from palmjax.core.compiling import is_eager
 from palmjax.core.mapping import each
-from palmjax.core.placement import Devices
+from palmjax.core.placement import Devices, local_devices
 from palmjax.core.processes import from_all
 from palmjax.core.threads import imap
 from palmjax.core.types import AnyArray, PyTree
@@ -38,7 +38,7 @@ def run_stack(
     Args:
         devices: By default this process's own. With a cluster's, every process must make the same call.
     """
-    count, devices = len(jax.tree.leaves(slices)[0]), devices or tuple(jax.local_devices())
+    count, devices = len(jax.tree.leaves(slices)[0]), devices or local_devices()
     problem, method = pose(jax.tree.map(itemgetter(leading), slices))
     if not is_eager((slices, problem, method)):
         is_needed = count == 1 or report or problem.chooses_mu

@@ -115,7 +115,8 @@ def solve(
         pj.files.check_result_output(output, inputs)
         if figure is not None:
             pj.files.check_output(figure, "figure", inputs, [output])
-        with jax.enable_x64(True):
+        device = "cpu" if jax.default_backend() == "tpu" else None  # A TPU has no float64.
+        with jax.enable_x64(True), jax.default_device(device):
             system = read_system(matrix, data, given)
             system.check_output(output, inputs)
             count, start = system.b.shape[1], time.perf_counter()

@@ -125,6 +125,8 @@ def _initialize(cluster: Cluster) -> None:
     bind = cluster.bind or coordinator  # Left to itself, JAX listens on every interface.
     if rank == 0:
         _check_can_listen(bind, is_chosen=cluster.bind is not None)
+    if devices is None:  # Processes on one host may see the same GPUs, and each would claim 75 % of them.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
     # With JAX 0.12 on CPUs, programs that differ only in their source locations wait for each other for ever.
     jax.config.update("jax_traceback_in_locations_limit", 0)

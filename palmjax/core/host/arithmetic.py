@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from jax.lax import RoundingMethod
 from numpy.typing import DTypeLike
 
 from palmjax.core.host.rules import Operation, rule
@@ -25,6 +26,7 @@ _ENTRYWISE: dict[str, Operation] = {
     "is_finite": np.isfinite,
     "real": operator.attrgetter("real"),
     "imag": operator.attrgetter("imag"),
+    "clamp": lambda least, x, most: np.minimum(np.maximum(x, least), most),
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
 }
@@ -74,6 +76,11 @@ def _complex_quotient(top: Any, bottom: Any) -> Any:
     if bottom.ndim or bottom.imag:
         return top / bottom
     return (np.ascontiguousarray(top).view(bottom.real.dtype) / bottom.real).view(top.dtype)
+
+
+@rule("round")
+def _round(x: Any, out: Any, *, rounding_method: RoundingMethod) -> Operation | None:
+    return np.rint if rounding_method == RoundingMethod.TO_NEAREST_EVEN else None
 
 
 @rule("integer_pow")
@@ -134,7 +141,13 @@ def _cumulative_sum(x: Any, out: Any, *, axis: int, reverse: bool) -> Operation 
 
 @rule("sort")
 def _sort(*types: Any, dimension: int, is_stable: bool, num_keys: int) -> Operation | None:
-    return (lambda x: [np.sort(x, dimension)]) if len(types) == 2 else None
+    def by_first(*arrays: Any) -> list[Any]:
+        order = np.argsort(arrays[0], dimension, kind="stable")
+        return [np.take_along_axis(each, order, dimension) for each in arrays]
+
+    if len(types) == 2:
+        return lambda x: [np.sort(x, dimension)]
+    return by_first if num_keys == 1 else None
 
 
 @rule("top_k")

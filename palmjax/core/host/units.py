@@ -9,6 +9,7 @@ import jax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, jaxpr_as_fun, jaxprs_in_params
 
 from palmjax.core.host.rules import Operation
+from palmjax.core.machine import platform
 
 COMPILED: set[str] = set()
 """The names of the jitted functions that are worth compiling wherever they are called."""
@@ -17,7 +18,7 @@ CALLBACKS: dict[str, Callable[..., None]] = {}
 """What the host does in the place of the empty jitted functions of these names."""
 
 MOST_ON_CPU, MOST_ON_ACCELERATOR = 2**21, 64
-"""Entries of an array that NumPy may compute. Beyond that, compiling saves more time and memory than it costs."""
+"""Entries of an array that NumPy may compute. Beyond that, compiling saves more than it costs."""
 
 SMALL = 4096  # entries, below which NumPy is about as fast as a compiled kernel
 _PYTHON = threading.Lock()
@@ -77,7 +78,7 @@ def one_at_a_time(program: Operation, equations: Sequence[JaxprEqn]) -> Operatio
 def is_large(equations: Sequence[JaxprEqn]) -> bool:
     """Whether XLA should have all of them. A loop that reports to the host stays there."""
     size, reports, _ = survey(equations)
-    return not reports and size > (MOST_ON_CPU if jax.default_backend() == "cpu" else MOST_ON_ACCELERATOR)
+    return not reports and size > (MOST_ON_CPU if platform() == "cpu" else MOST_ON_ACCELERATOR)
 
 
 @lru_cache(maxsize=512)
@@ -95,7 +96,7 @@ def alone(primitive: Primitive, params: tuple[tuple[str, Any], ...]) -> Operatio
 
 @cache
 def _frugal() -> dict[str, str]:
-    """By default XLA orders the work on a CPU so that much could run at once, which takes twice the memory."""
+    """By default XLA orders a CPU's work so that much could run at once, which takes more memory."""
     options = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
     try:
         jax.jit(lambda: None, compiler_options=options).lower().compile()
