@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
 
 def _scene(side: int) -> np.ndarray:
     """A disc with a bar and a ramp in it."""
-    y, x = np.ogrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]  # type: ignore[misc]
+    y, x = np.ogrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
     bar = (abs(x - 0.2) < 0.1) & (abs(y) < 0.4)
     return np.asarray((np.hypot(x, y) < 0.8) * (0.5 + 0.1 * y) + 0.4 * bar, np.float32)
 

@@ -116,33 +116,39 @@ def call() -> Rows:
     rng = np.random.default_rng(0)
     A = rng.standard_normal((100, 200)).astype(np.float32)
     solve = partial(pj.solve, A, A @ sparse_signal(rng, 200, 15).astype(np.float32))
-    whole, one = (
-        f"{1e3 * run.warm:.2f}" for run in report.race(solve, partial(solve, max_iter=1), repeats=3000)
-    )
-    return [{"steps": str(solve().iterations), "the whole call, ms": whole, "with `max_iter=1`, ms": one}]
+    ways = {"plain": solve, "with `max_iter=1`": partial(solve, max_iter=1)}
+    ways["under `jit`"] = partial(jax.jit(pj.solve), *solve.args)
+    runs = report.race(*ways.values(), repeats=500)
+    return [
+        {"steps": str(solve().iterations)}
+        | {f"{name}, ms": f"{1e3 * run.warm:.2f}" for name, run in zip(ways, runs, strict=True)}
+    ]
 
 
 def _in_a_loop(function: Callable[[Array], Array], images: Array) -> list[Array]:
-    return [function(image) for image in images]
+    return [jax.block_until_ready(function(image)) for image in images]
 
 
 def batches() -> Rows:
-    """Milliseconds for each of 64 different images, measured at 25 % and reconstructed."""
+    """Milliseconds for each of 32 different images, measured at 25 % and reconstructed."""
 
     def restore(image: Array) -> Array:
         return pj.reconstruct(pj.sense(image, 0.25))
 
     rows = []
     for side in (64, 256):
-        upright = [photograph(name, side) for name in (NAMES + OTHERS)[:8]]
+        upright = [photograph(name, side) for name in (NAMES + OTHERS)[:4]]
         images = jnp.asarray([np.rot90(x, k) for each in upright for x in (each, each.T) for k in range(4)])
         ways = {
-            "loop": partial(_in_a_loop, jax.jit(restore), images),
+            "plain loop": partial(_in_a_loop, restore, images),
+            "loop over `jit`": partial(_in_a_loop, jax.jit(restore), images),
             "`vmap`": partial(jax.jit(jax.vmap(restore)), images),
             "`pj.map`": partial(pj.map, restore, images),
         }
-        runs = report.race(*ways.values(), repeats=5)
-        times = {f"{name}, ms": f"{1e3 * run.warm / 64:.1f}" for name, run in zip(ways, runs, strict=True)}
+        runs = report.race(*ways.values(), repeats=3)
+        times = {
+            f"{name}, ms": f"{1e3 * run.warm / len(images):.1f}" for name, run in zip(ways, runs, strict=True)
+        }
         rows.append({"side": str(side)} | times)
     return rows
 

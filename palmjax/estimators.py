@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from palmjax.core.machine import platform, setting
 from palmjax.core.types import Numbers
 from palmjax.fits.squares import Squares
 from palmjax.priors.sparsity import L1
@@ -102,9 +103,8 @@ class Lasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
             if self.fit_intercept and not scipy.sparse.issparse(data)
             else data
         )
-        device = (
-            "cpu" if jax.default_backend() == "tpu" else jax.config.jax_default_device
-        )  # A TPU has no float64.
+        # A TPU has no float64.
+        device = "cpu" if platform() == "tpu" else setting("default_device")
         with jax.enable_x64(True), jax.default_device(device):
             solved = [self._solve(centred, column, weights) for column in columns]
         coef, alpha, gap, steps = map(np.array, zip(*solved, strict=True))

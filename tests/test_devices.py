@@ -9,7 +9,7 @@ import pytest
 import palmjax as pj
 from palmjax.core.closures import Keyed
 from palmjax.learning.datasets.batch import Batch
-from palmjax.learning.training.loop import _update
+from palmjax.learning.training.loop import _update, _value_and_gradient
 from palmjax.learning.training.losses import nmse
 from palmjax.learning.training.optimizer import default_optimizer
 
@@ -25,7 +25,8 @@ def training_step(images):
     net, optimizer = pj.Unrolled(2, prox="conv", width=4), default_optimizer(pj.Unrolled(2, prox="conv"), 10)
     batch, parameters = Batch(SENSING, jax.vmap(SENSING.apply)(images), images), net.parameters()
     state, devices = optimizer.init(parameters), tuple(jax.devices()[:1])
-    return _update(Keyed(0, nmse), devices, optimizer, net, parameters, state, batch)[0]
+    found = _value_and_gradient(loss := Keyed(0, nmse), devices, net, batch, parameters)
+    return _update(loss, devices, optimizer, net, parameters, state, batch, *found)[0]
 
 
 PROGRAMS = {

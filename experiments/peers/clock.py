@@ -1,9 +1,12 @@
 """Timing one run, on a chosen number of threads."""
 
 import os
+import subprocess
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from unittest.mock import patch
 
 import jax
@@ -14,6 +17,34 @@ from threadpoolctl import threadpool_limits
 from experiments.peers.entrants import Entrant, Reported
 
 CORES = os.cpu_count() or 1
+
+_IMPORTS = {
+    "palmjax": "import jax, palmjax; palmjax.solve; jax.devices()",
+    "SPGL1": "import spgl1",
+    "PyLops": "import pylops",
+    "SigPy": "import sigpy",
+    "celer": "import celer",
+    "skglm": "import skglm",
+    "ASTRA": "import astra",
+    "FINUFFT": "import finufft",
+    "HiGHS": "import scipy.optimize",
+    "Clarabel": "import clarabel, scipy.sparse",
+    **dict.fromkeys(["scikit-learn", "LARS", "OMP"], "import sklearn.linear_model"),
+    # These have environments of their own, and need at least this.
+    **dict.fromkeys(["SCICO", "CR-Sparse"], "import jax; jax.devices()"),
+}
+
+
+@cache
+def start_up(solver: str) -> float:
+    """The seconds that a new Python takes to import it, at best of three; 0 for a program such as BART."""
+
+    def once() -> float:
+        start, environment = time.perf_counter(), os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+        subprocess.run([sys.executable, "-W", "ignore", "-c", _IMPORTS[solver]], env=environment, check=True)
+        return time.perf_counter() - start
+
+    return min(once() for _ in range(3)) if solver in _IMPORTS else 0
 
 
 @contextmanager

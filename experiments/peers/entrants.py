@@ -37,6 +37,8 @@ class Entrant:
         follow: Runs once and shows every iterate, which saves a search over the efforts.
         reset: For a solver that compiles: forgets what it compiled, and ends its processes.
         error: Replaces the row's measure, for a solver that cannot pose quite the same problem.
+        default: The effort that a user gets who sets none, for palmjax.
+        is_process: Whether a run is timed from the start of its own process.
     """
 
     name: str
@@ -47,6 +49,8 @@ class Entrant:
     follow: Callable[[See], Any] | None = None
     reset: Callable[[], Any] | None = None
     error: Callable[[Array], float] | None = None
+    default: float | None = None
+    is_process: bool = False
 
     @property
     def is_ours(self) -> bool:

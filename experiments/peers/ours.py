@@ -10,6 +10,7 @@ import jax
 
 import palmjax as pj
 from experiments.peers.entrants import OURS, Entrant, installed, tolerances
+from palmjax.core import compiling
 
 TOLERANCES = [tol for tol in tolerances() if 1e-6 <= tol < 1]
 
@@ -21,10 +22,16 @@ def version() -> str:
     return f"{installed('palmjax')}+{hashlib.sha256(source).hexdigest()[:7]} on JAX {jax.__version__}"
 
 
+def forget() -> None:
+    """All that was traced or compiled, so that the next call is a first one."""
+    jax.clear_caches()
+    compiling._from_host.cache_clear()
+
+
 def entrant(solve: Callable[..., pj.Solution]) -> Entrant:
     """Stopped by its own certificate, as for a user who has no reference."""
 
     def run(tol: float) -> Any:
         return solve(tol=tol).x
 
-    return Entrant(OURS, "float32", version(), TOLERANCES, run, reset=jax.clear_caches)
+    return Entrant(OURS, "float32", version(), TOLERANCES, run, reset=forget, default=1e-4)

@@ -55,7 +55,8 @@ def lines(outcome: Outcome) -> list[dict[str, str]]:
             "effort": f"{result.probes[-1].effort:g}" if result.probes else "",
             "error": "" if error is None else f"{error:.3g}" if error > 0.1 else f"{error:.1e}",
             "warm": _warm(result),
-            "first call": _duration(result.first) if result.first else "",
+            "default `tol`": _duration(result.at_default) if result.at_default else "",
+            "new process": _duration(result.first + (result.start_up or 0)) if result.first else "",
             "speed against the fastest peer": ratio,
         }
 

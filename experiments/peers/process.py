@@ -49,7 +49,9 @@ def _by_palmjax(folder: Path, kspace: Array) -> Entrant:
         return _clocked(partial(command, tol), lambda: predict(maps(), np.load(folder / "image.npy")))
 
     reset = partial(shutil.rmtree, compiled, ignore_errors=True)
-    return Entrant(OURS, "`mri --tol`", ours.version(), ours.TOLERANCES, run, reset=reset)
+    return Entrant(
+        OURS, "`mri --tol`", ours.version(), ours.TOLERANCES, run, reset=reset, default=1e-2, is_process=True
+    )
 
 
 def _by_bart(folder: Path, kspace: Array, weight: float) -> Entrant:
@@ -65,7 +67,14 @@ def _by_bart(folder: Path, kspace: Array, weight: float) -> Entrant:
     def run(count: int) -> Reported:
         return _clocked(partial(commands, count), predicted)
 
-    return Entrant("BART", f"`ecalib -m1`, `pics -S -R W:3:0:{weight}`", bart.version(), iterations(5), run)
+    return Entrant(
+        "BART",
+        f"`ecalib -m1`, `pics -S -R W:3:0:{weight}`",
+        bart.version(),
+        iterations(5),
+        run,
+        is_process=True,
+    )
 
 
 def row(setup: Setup) -> Row:

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, field
 
 from experiments.peers.cache import Cache, fingerprint
 from experiments.peers.calibration import Probe, calibrate
-from experiments.peers.clock import CORES, threads, timed, warm_up
+from experiments.peers.clock import CORES, start_up, threads, timed, warm_up
 from experiments.peers.entrants import Entrant, Row
 
 FAR_SLOWER = 3  # a peer this many times slower than the fastest is timed only once
@@ -28,6 +28,8 @@ class Result:
     threads: int = CORES
     error: float | None = None
     first: float | None = None
+    start_up: float | None = None
+    at_default: float | None = None
     times: list[float] = field(default_factory=list)
     fresh: bool = False
 
@@ -108,6 +110,7 @@ def _open(row: Row, entrant: Entrant, result: Result) -> None:
         x, seconds, _ = timed(entrant, effort)
     result.error, result.fresh, result.threads = (entrant.error or row.error)(x), True, CORES
     result.first = seconds if cold or not entrant.reset else None
+    result.start_up = 0 if entrant.is_process else start_up(entrant.name)
     result.times = [] if cold or seconds < BRIEF else [seconds]
     if not entrant.is_ours and cpu < BRIEF:
         result.threads = min({1, CORES}, key=lambda count: _turn(entrant, effort, count))
@@ -125,3 +128,7 @@ def _take_turns(row: Row, lanes: Sequence[Lane], rounds: int) -> None:
             contends = entrant.is_ours or result.seconds < FAR_SLOWER * fastest
             if not result.times or (contends and sum(result.times) < BUDGET):
                 result.times.append(_turn(entrant, result.probes[-1].effort, result.threads))
+    for entrant, result in lanes:
+        if entrant.default is not None:
+            timed(entrant, entrant.default)  # A longer solve may reach code that is not compiled yet.
+            result.at_default = _turn(entrant, entrant.default, CORES)

@@ -4,7 +4,6 @@ import warnings
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 import palmjax as pj
@@ -57,7 +56,9 @@ def row(setup: Setup) -> Row:
 
     scale = float(np.abs(samples).max())
     entrants = [
-        Entrant(OURS, "`mri.reconstruct`", ours.version(), ours.TOLERANCES, run, reset=jax.clear_caches),
+        Entrant(
+            OURS, "`mri.reconstruct`", ours.version(), ours.TOLERANCES, run, reset=ours.forget, default=1e-2
+        ),
         *map(by_bart, (0.001, 0.0003)),
         *(_by_sigpy(samples, seen, maps, weight * scale) for weight in (1e-5, 1e-4)),
     ]

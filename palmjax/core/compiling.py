@@ -6,13 +6,14 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import NamedSharding, PartitionSpec
 
 from palmjax.core.checks import is_concrete
 from palmjax.core.host import units
 from palmjax.core.host.program import WRITING, Program
 from palmjax.core.host.rules import to_numpy
-from palmjax.core.machine import platform
+from palmjax.core.machine import platform, setting
 from palmjax.core.sharding import meshes_of
 from palmjax.core.types import PyTree
 
@@ -98,7 +99,7 @@ def interpreted(*static: str) -> Callable[[Function], Function]:
             if _suits_host(leaves):
                 types = tuple(map(jax.typeof, leaves))
                 with WRITING:
-                    run = _from_host(jitted, structure, types, fixed, (jax.config.jax_enable_x64, platform()))
+                    run = _from_host(jitted, structure, types, fixed, (setting("enable_x64"), platform()))
                 if run is not None:
                     return run(leaves)
             return jitted(*arguments, **options, **dict(fixed))
@@ -131,7 +132,7 @@ def _to_device(values: list[Any]) -> list[Any]:
 
 def _suits_host(leaves: list[Any]) -> bool:
     """Not if the caller has placed arrays, or wants JAX to watch each operation."""
-    if not is_eager(leaves) or jax.config.jax_disable_jit or not jax.sharding.get_abstract_mesh().empty:
+    if not is_eager(leaves) or setting("disable_jit") or not jax.sharding.get_abstract_mesh().empty:
         return False
     if any(getattr(leaf, "committed", False) for leaf in leaves):
         return False
@@ -144,7 +145,7 @@ def _from_host(jitted: Any, structure: Any, types: Any, fixed: Any, settings: An
         jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in types
     )
     traced = jitted.trace(*arguments, **options, **dict(fixed))
-    closed, results = traced.jaxpr, jax.tree.structure(traced.out_info)
+    closed, results = traced.jaxpr, cast(Any, jax.tree.structure(traced.out_info))
     if len(closed.in_avals) != len(types) or not is_concrete(closed.consts) or units.is_large(closed.eqns):
         return None
     program = Program(closed)
@@ -170,3 +171,10 @@ def _from_host(jitted: Any, structure: Any, types: Any, fixed: Any, settings: An
 def is_eager(arguments: PyTree) -> bool:
     """Whether work on these would give values. Inside ``jit`` it does not, even if they are concrete."""
     return is_concrete(arguments) and is_concrete(jax.lax.stop_gradient(np.float32(0)))
+
+
+def is_transformed() -> bool:
+    """Whether this is inside ``jit``, ``vmap`` or ``grad``, where any function may close over a tracer."""
+    with jax.core.eval_context():
+        outside = get_opaque_trace_state()
+    return get_opaque_trace_state() != outside

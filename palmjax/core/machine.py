@@ -5,6 +5,7 @@ import os
 from contextlib import AbstractContextManager, suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import jax
 from threadpoolctl import ThreadpoolController
@@ -12,9 +13,14 @@ from threadpoolctl import ThreadpoolController
 _CONTAINER = Path("/sys/fs/cgroup")
 
 
+def setting(name: str) -> Any:
+    """One of JAX's, as it stands in this thread."""
+    return getattr(jax.config, f"jax_{name}")
+
+
 def platform() -> str:
     """That of the default device, which the caller may have set."""
-    chosen = jax.config.jax_default_device
+    chosen = setting("default_device")
     return getattr(chosen, "platform", chosen) or jax.default_backend()
 
 

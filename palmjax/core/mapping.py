@@ -18,8 +18,8 @@ from jax.extend.core import ClosedJaxpr
 from jax.sharding import PartitionSpec
 from jax.tree_util import Partial
 
-from palmjax.core.checks import as_count, is_concrete
-from palmjax.core.compiling import is_eager
+from palmjax.core.checks import as_count
+from palmjax.core.compiling import is_transformed
 from palmjax.core.host import units
 from palmjax.core.placement import AXIS, Devices, all_devices, fetch, mesh_of, replicate
 from palmjax.core.progress import Progress, showing, tell
@@ -70,12 +70,10 @@ def map(
     function = function if isinstance(function, Partial) else Partial(function)
     count, devices = _count(items), tuple(devices or all_devices())
     most = _BATCH_SIZE if batch_size is None else as_count(batch_size, "batch_size")
-    if not is_eager((function, items)):
+    if is_transformed():
         return spread(function, items, devices, most)
     shared, items = replicate(function, devices), fetch(items)
     one = _alone.trace(shared, jax.tree.map(itemgetter(0), items)).jaxpr
-    if not is_concrete(one.consts):  # The function closes over a tracer, and this loop would be unrolled.
-        return spread(function, items, devices, most)
 
     is_one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
     if is_one_cpu and batch_size is None:

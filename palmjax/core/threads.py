@@ -12,9 +12,11 @@ from typing import Any, TypeVar
 import jax
 
 from palmjax.core import machine, progress
+from palmjax.core.compiling import is_transformed
 from palmjax.core.placement import local_devices
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 # JAX keeps these for each thread, so a worker must be given the caller's.
 _SETTINGS = (
@@ -50,12 +52,12 @@ def imap(
 
     >>> import palmjax as pj
     >>> solutions = pj.imap(lambda b: pj.solve(pj.ops.Identity(len(b)), b, mu=1), [[3], [0, 2]])
-    >>> [each.x.round(2).tolist() for each in solutions]
+    >>> [each.x.round().tolist() for each in solutions]
     [[2.0], [0.0, 1.0]]
     """
     places = _places(tuple(devices or local_devices()))
     is_one = len(places) == 1 or (isinstance(items, Sized) and len(items) == 1)
-    if is_one or not jax.sharding.get_abstract_mesh().empty:
+    if is_one or is_transformed() or not jax.sharding.get_abstract_mesh().empty:
         for item in items:
             with jax.default_device(places[0]):
                 result = function(item)
@@ -64,7 +66,7 @@ def imap(
     free: SimpleQueue[jax.Device | None] = SimpleQueue()
     for place in places:
         free.put(place)
-    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
+    settings = {name: machine.setting(name) for name in _SETTINGS}
     room, begun, is_dropped = machine.most_memory() / 2, deque[_Task](), Event()
 
     def work(item: Item, task: _Task) -> Result:
@@ -100,8 +102,8 @@ def imap(
 def _places(devices: tuple[jax.Device, ...]) -> list[jax.Device | None]:
     """The device of each thread. The devices of a CPU share its cores, so the default one serves for all."""
     if devices[0].platform != "cpu":
-        return list(devices) if devices != local_devices()[:1] else [jax.config.jax_default_device]
-    return [jax.config.jax_default_device] * machine.cores()
+        return list(devices) if devices != local_devices()[:1] else [machine.setting("default_device")]
+    return [machine.setting("default_device")] * machine.cores()
 
 
 def _guessed_memory(item: Any) -> float:

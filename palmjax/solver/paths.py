@@ -62,17 +62,19 @@ def _solve_path(problem: Problem, mus: Array, settings: Settings) -> Solution:
     falling = np.asarray(mus)[order]
     groups, start = path_by_working_sets(problem, falling, settings)
     if (done := sum(len(group.status) for group in groups)) < len(mus):
-        groups.append(rows_of(_remaining(problem, falling, settings, start, done), slice(done, None)))
+        groups.append(
+            rows_of(_remaining(problem, jax.device_put(falling), settings, start, done), slice(done, None))
+        )
     return jax.device_put(jax.tree.map(lambda *fields: np.concatenate(fields)[np.argsort(order)], *groups))
 
 
 @on_host
-def _show_mu(done: Array, count: Array, mu: Array) -> None:
-    shown.enter(int(done), int(count), f"mu {mu:.3g}")
+def _show_mu(done: Array, count: int, mu: Array) -> None:
+    shown.enter(int(done), count, f"mu {mu:.3g}")
 
 
 def _in_turn(
-    problem: Problem, mus: Array, settings: Settings, start: Point | None, first: Array | None
+    problem: Problem, mus: Array, settings: Settings, start: Point | None, first: Array | int | None
 ) -> Solution:
     """Each solution from the last; those before ``mus[first]`` are skipped."""
 

@@ -24,8 +24,8 @@ def _revise(problem: Problem, settings: Settings, x: Array) -> tuple[Revision, P
 
 
 @on_host
-def _show_round(done: Array, rounds: Array) -> None:
-    progress.enter(int(done), int(rounds), f"round {done + 1} of {rounds}")
+def _show_round(done: Array, rounds: int) -> None:
+    progress.enter(int(done), rounds, f"round {done + 1} of {rounds}")
 
 
 @interpreted()

@@ -44,7 +44,7 @@ def test_an_image_beyond_the_machines_memory_is_refused_at_once(palmjax, monkeyp
     assert 2**27 < machine.most_memory() < 2**60
     write_measurements("a.npz", pj.sense(np.eye(16, dtype=np.float32), 0.5))
     monkeypatch.setattr(machine, "most_memory", lambda: 2048)
-    assert "only 2.0 kB can be had here" in palmjax("reconstruct a.npz -o b.png").error
+    assert "only 2 KiB can be had here" in palmjax("reconstruct a.npz -o b.png").error
 
 
 @pytest.mark.parametrize("options", [{}, {"imagej": True, "truncate": True}])

@@ -66,6 +66,10 @@ def test_threads_have_the_callers_precision():
         assert pj.map(lambda row: row + 1e-12, b).dtype == np.float64
 
 
+def test_under_a_transformation_it_is_a_plain_loop():
+    assert jax.grad(lambda factor: sum(pj.imap(lambda item: factor * item, range(5))))(1.0) == 10
+
+
 def slices_of_mri():
     ramp = np.linspace(0, 1.5, 32) + np.zeros((32, 1))
     scanner = pj.mri.operator(pj.mri.mask((32, 32), 0.6), np.stack([np.cos(ramp), 1j * np.sin(ramp)]))

@@ -3,14 +3,15 @@
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from palmjax.core.host import arithmetic, indexing, linear, units  # noqa: F401
-from palmjax.core.host.rules import Operation, in_numpy, to_numpy
+from palmjax.core.host import arithmetic, indexing, linear, units  # noqa: F401  (three register rules)
+from palmjax.core.host.rules import Operation, in_numpy, to_numpy, types_of
+from palmjax.core.host.source import Line, as_function, is_array
 
 _CALLS = {
     "jit": "jaxpr",
@@ -49,62 +50,15 @@ class Program:
         writer = _Writer()
         arguments = [writer.variable(aval) for aval in self._closed.in_avals]
         results = writer.call(self._closed, arguments)
-        source = _source(
-            writer.lines, arguments[: self._fixed], arguments[self._fixed :], results, set(writer.constants)
-        )
-        exec(compile(source, "<palmjax program>", "exec"), writer.constants)
-        return writer.constants["program"]
-
-
-class _Line(NamedTuple):
-    """``writes = operation(reads)``, by their names."""
-
-    operation: str
-    reads: list[str]
-    writes: list[str]
-    unpacks: bool = False
-    takes_list: bool = False
-    has_effect: bool = False
-
-
-def _source(
-    lines: list[_Line], fixed: list[str], others: list[str], results: list[str], constants: set[str]
-) -> str:
-    """Without the lines whose results go unused, and with a ``del`` after the last use of each array."""
-    known, is_early = {*fixed, *constants}, []
-    for line in lines:
-        is_early.append(bool(fixed) and not line.has_effect and known.issuperset(line.reads))
-        known.update(line.writes if is_early[-1] else ())
-    early: list[str] = []
-    late, live = [f"return [{', '.join(results)}]"], set(results)
-    for line, is_fixed in zip(lines[::-1], is_early[::-1], strict=True):
-        if not line.has_effect and live.isdisjoint(line.writes):
-            continue
-        dead = sorted(name for name in set(line.reads) - live - known if name.startswith("array"))
-        free, operands = [f"del {', '.join(dead)}"] if dead else [], ", ".join(line.reads)
-        target = (
-            f"[{', '.join(line.writes)}] = "
-            if line.unpacks
-            else "".join(f"{name} = " for name in line.writes)
-        )
-        if line.takes_list:
-            text = [f"operands = [{operands}]", *free, f"{target}{line.operation}(operands)"]
-        else:
-            text = [f"{target}{line.operation}({operands})", *free]
-        text += [f"del {name}" for name in line.writes if name not in live]
-        (early if is_fixed else late).extend(text[::-1])
-        live.update(line.reads)
-    late += [f"del {name}" for name in others if name not in live]
-    body = [f"[{', '.join(others)}] = arguments", "arguments.clear()", *late[::-1]]
-    outer = [*early[::-1], "def body(arguments):", *(f"  {text}" for text in body), "return body"]
-    return "\n  ".join([f"def program({', '.join(fixed)}):", *outer])
+        fixed, others = arguments[: self._fixed], arguments[self._fixed :]
+        return as_function(writer.lines, fixed, others, results, writer.constants)
 
 
 class _Writer:
     """Inlines calls, works out constants, and writes each distinct equation once."""
 
     def __init__(self) -> None:
-        self.lines: list[_Line] = []
+        self.lines: list[Line] = []
         self.constants: dict[str, Any] = {}
         self._count = 0
         self._numpys: set[str] = set()
@@ -149,9 +103,9 @@ class _Writer:
     def _equation(self, equation: JaxprEqn, reads: list[str]) -> list[str]:
         kind, params, name = equation.primitive.name, equation.params, units.name_of(equation)
         if name in units.CALLBACKS:
-            is_one = all(each.startswith("scalar") for each in reads)  # and not a batch
+            is_one = not any(map(is_array, reads))  # and not a batch
             return self._write(units.CALLBACKS[name], reads, [], has_effect=True) if is_one else []
-        is_same = kind == "convert_element_type" and equation.invars[0].aval.dtype == params["new_dtype"]
+        is_same = kind == "convert_element_type" and types_of(equation.invars)[0].dtype == params["new_dtype"]
         if is_same or kind == "stop_gradient":
             return reads
         if kind in _NEUTRAL and equation.invars[0].aval == equation.outvars[0].aval:
@@ -166,13 +120,9 @@ class _Writer:
             self._written[key] = self._operation(equation, reads, is_large)
         if name is None or any(params["donated_invars"]):
             return self._written[key]
-        given = dict(
-            zip(map(id, params["jaxpr"].jaxpr.invars), reads, strict=True)
-        )  # XLA returns copies of these.
-        return [
-            given.get(id(var), new)
-            for var, new in zip(params["jaxpr"].jaxpr.outvars, self._written[key], strict=True)
-        ]
+        inner = params["jaxpr"].jaxpr  # XLA returns a copy of an argument, which need not be kept.
+        given = {id(var): read for var, read in zip(inner.invars, reads, strict=True)}
+        return [given.get(id(var), new) for var, new in zip(inner.outvars, self._written[key], strict=True)]
 
     def _operation(self, equation: JaxprEqn, reads: list[str], is_large: bool) -> list[str]:
         primitive, results, has_effect = equation.primitive, equation.outvars, bool(equation.effects)
@@ -186,7 +136,7 @@ class _Writer:
             )
         if units.is_choice(equation):
             return self._write(simple, reads, results)
-        is_kept = primitive.name == "broadcast_in_dim" or results[0].aval.size <= _MOST_KEPT
+        is_kept = primitive.name == "broadcast_in_dim" or types_of(results)[0].size <= _MOST_KEPT
         if is_kept and all(name in self.constants for name in reads):
             value = simple(*map(self.constants.get, reads))
             return list(map(self._constant, value if primitive.multiple_results else [value]))
@@ -199,7 +149,7 @@ class _Writer:
         self, operation: Operation, reads: list[str], results: Sequence[Any], **options: bool
     ) -> list[str]:
         writes = [self.variable(var.aval) for var in results]
-        self.lines.append(_Line(self._constant(operation), reads, writes, **options))
+        self.lines.append(Line(self._constant(operation), reads, writes, **options))
         return writes
 
     def _in_xla(
@@ -214,17 +164,17 @@ class _Writer:
             program, [self._moved(name, _on_device) for name in reads], results, unpacks=unpacks, **options
         )
         return [
-            name if name.startswith("array") else self._write(to_numpy, [name], [var])[0]
+            name if is_array(name) else self._write(to_numpy, [name], [var])[0]
             for name, var in zip(writes, results, strict=True)
         ]
 
     def _moved(self, name: str, move: Operation) -> str:
         """On a line of its own, so that a loop moves what it does not change only once."""
-        if not name.startswith("array"):
+        if not is_array(name):
             return name
         if (name, move) not in self._written:
             self._written[name, move] = [f"{name}_{move.__name__}"]
-            self.lines.append(_Line(self._constant(move), [name], self._written[name, move]))
+            self.lines.append(Line(self._constant(move), [name], self._written[name, move]))
         return self._written[name, move][0]
 
 
@@ -250,8 +200,10 @@ def _control_flow(equation: JaxprEqn) -> Body | None:
     if kind == "scan" and not params["reverse"] and params["length"]:
         # Only what is sliced or stacked has one more axis outside the loop than inside.
         body = params["jaxpr"]
-        whole = sum(a.aval.ndim == b.ndim for a, b in zip(equation.invars, body.in_avals, strict=True))
-        carried = sum(a.aval.ndim == b.ndim for a, b in zip(equation.outvars, body.out_avals, strict=True))
+        whole = sum(a.ndim == b.ndim for a, b in zip(types_of(equation.invars), body.in_avals, strict=True))
+        carried = sum(
+            a.ndim == b.ndim for a, b in zip(types_of(equation.outvars), body.out_avals, strict=True)
+        )
         if params["length"] <= _MOST_TURNS or units.survey([equation]).reports:
             return partial(_scan, Program(body, whole - carried), params["length"], whole - carried, carried)
     return None

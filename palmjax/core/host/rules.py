@@ -1,7 +1,7 @@
 """Which equations of a jaxpr NumPy can evaluate."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -29,12 +29,17 @@ def rule(*primitives: str) -> Callable[[Rule], Rule]:
     return register
 
 
+def types_of(variables: Sequence[Any]) -> list[Any]:
+    """Their shapes and dtypes."""
+    return [var.aval for var in variables]
+
+
 def in_numpy(equation: JaxprEqn) -> Operation | None:
     """None also if it has a parameter that the rule does not name, as a later JAX may add one."""
     if equation.primitive.name not in _RULES:
         return None
     function, known = _RULES[equation.primitive.name]
-    types: list[Any] = [var.aval for var in (*equation.invars, *equation.outvars)]
+    types = types_of([*equation.invars, *equation.outvars])
     given = {name: value for name, value in equation.params.items() if value is not None}
     given = {name: value for name, value in given.items() if not name.endswith("sharding")}
     is_plain = all(is_numpys(each.dtype) and 0 not in each.shape for each in types)

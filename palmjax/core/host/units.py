@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, jaxpr_as_fun, jaxprs_in_params
 
-from palmjax.core.host.rules import Operation
+from palmjax.core.host.rules import Operation, types_of
 from palmjax.core.machine import platform
 
 COMPILED: set[str] = set()
@@ -32,7 +32,7 @@ def name_of(equation: JaxprEqn) -> str | None:
 
 def is_choice(equation: JaxprEqn) -> bool:
     """Whether it takes one of its operands whole, which needs no look at them."""
-    return equation.primitive.name == "select_n" and equation.invars[0].aval.shape == ()
+    return equation.primitive.name == "select_n" and types_of(equation.invars)[0].shape == ()
 
 
 def _size(variables: Sequence[Any]) -> int:
@@ -113,7 +113,7 @@ def split(closed: ClosedJaxpr, name: str) -> tuple[Operation, list[int], list[An
     results. The rest is mostly scalar, or a branch that is seldom taken, and so not worth compiling.
     A true-or-false argument is compiled in, so that the work that it turns off is not.
     """
-    jaxpr, needed, first, rest = closed.jaxpr, set(), [], []
+    jaxpr, needed, first, rest = closed.jaxpr, set[Any](), [], []
     for equation in reversed(jaxpr.eqns):
         kind = equation.primitive.name
         is_heavy = kind in ("while", "scan") or (

@@ -70,6 +70,7 @@ def drive(
         return policy.after_proof(state, proof, limits)
 
     def to_proof(run: _Run) -> _Run:
+        assert needs_proof is not None
         run = lax.while_loop(is_running, advance, run)
         is_due = needs_proof & policy.can_be_proven(run.state)
         return run._replace(state=lax.cond(is_due, proven, lambda _, state: state, run.last, run.state))

@@ -290,7 +290,7 @@ class _Check:
 def can_be_proven(state: State) -> Array:
     """Whether the loop ended at a sound point."""
     ends = Status.CONVERGED, Status.STALLED, Status.ITERATION_LIMIT
-    return sum(state.status == end.value for end in ends) > 0
+    return jnp.asarray(sum(state.status == end.value for end in ends) > 0)
 
 
 def after_proof(state: State, proof: Proof, limits: Limits) -> State:
