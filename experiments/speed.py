@@ -96,7 +96,7 @@ def iteration() -> Rows:
     rows = []
     for name, (A, x, prior, more) in cases.items():
         options = {"A": A, "b": A @ x, "mu": 1e-4, "prior": prior}
-        solve = partial(pj.solve, **options, tol=0, max_iter=STEPS)
+        solve = partial(jax.jit(partial(pj.solve, tol=0, max_iter=STEPS)), **options)
         palm = partial(pj.palm, **options, beta=10.0, tau=0.4, steps=STEPS)
         runs = report.race(partial(transforms_alone, [A, *more], x), palm, solve, repeats=15)
         alone, plain, certified = (run.warm for run in runs)
