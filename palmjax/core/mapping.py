@@ -1,6 +1,6 @@
 """One function on many items, a chunk at a time, with a share of each chunk on every device.
 
-This is the one place that batches: for `palmjax.map`, for slices, for folders and for training.
+This is the one place that batches: for `palmjax.map`, for training, and for slices in a cluster.
 """
 
 import math
@@ -84,15 +84,12 @@ def map(
     def chunk(start: int) -> PyTree:
         return _first(fetch(program(_window(items, start, size))), count - start)
 
-    starts, needs, chunks = (
-        range(0, count, size),
-        size * _BYTES_PER_ENTRY * units.survey(one.eqns).largest,
-        [],
+    starts, chunks = range(0, count, size), []
+    needs = size * _BYTES_PER_ENTRY * units.survey(one.eqns).largest
+    results = (
+        imap(chunk, starts, memory=lambda _: needs) if is_one_cpu else (chunk(start) for start in starts)
     )
     with showing(progress, "Mapping"):
-        results = (
-            imap(chunk, starts, memory=lambda _: needs) if is_one_cpu else (chunk(start) for start in starts)
-        )
         for start, result in zip(starts, results, strict=True):
             chunks.append(result)
             tell((start + size) / count, f"{min(start + size, count):,} of {count:,}")
@@ -106,10 +103,10 @@ def _batch_size_on_cpu(one: ClosedJaxpr, shared: int, count: int) -> int:
         return max([1, *(math.prod(np.shape(each)) for each in arrays)])
 
     own = entries([*one.in_avals[shared:], *one.out_avals])
-    for_matrix = entries([*one.in_avals[:shared], *one.consts]) // (
-        8 * own
-    )  # Its products gain from many items.
-    return max(min(max(min(_CACHED // own, _BATCH_SIZE), for_matrix), -(-count // _FEWEST_CHUNKS)), 1)
+    for_cache = min(_CACHED // own, _BATCH_SIZE)
+    # Products with a large shared matrix gain from many items, which take little memory beside it.
+    for_matrix = entries([*one.in_avals[:shared], *one.consts]) // (8 * own)
+    return min(max(for_cache, for_matrix, 1), math.ceil(count / _FEWEST_CHUNKS))
 
 
 def _joined(*parts: PyTree) -> PyTree:

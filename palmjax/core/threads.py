@@ -57,11 +57,14 @@ def imap(
     """
     places = _places(tuple(devices or local_devices()))
     is_one = len(places) == 1 or (isinstance(items, Sized) and len(items) == 1)
-    if is_one or is_transformed() or not jax.sharding.get_abstract_mesh().empty:
-        for item in items:
-            with jax.default_device(places[0]):
-                result = function(item)
-            yield result
+    is_in_pool = progress.is_dropped.get() is not None  # whose threads fill the cores already
+
+    def here(item: Item) -> Result:
+        with jax.default_device(machine.setting("default_device") if is_in_pool else places[0]):
+            return function(item)
+
+    if is_one or is_in_pool or is_transformed() or not jax.sharding.get_abstract_mesh().empty:
+        yield from map(here, items)
         return
     free: SimpleQueue[jax.Device | None] = SimpleQueue()
     for place in places:
@@ -91,9 +94,12 @@ def imap(
             task = _Task((memory or _guessed_memory)(item))
             while is_full(task.size):
                 yield _next_result(begun)
+            if task.size >= room:  # It is alone, and may start a pool of its own.
+                yield here(item)
+                continue
             task.future = pool.submit(work, item, task)
             begun.append(task)
-            while is_full(0):  # before the next item is read, which may be large itself
+            while is_full(0):
                 yield _next_result(begun)
         while begun:
             yield _next_result(begun)

@@ -69,27 +69,22 @@ def run_stack(
         if not is_cluster:
             yield from imap(solve, waiting, memory=lambda _: needs, devices=devices)
             return
-        if shared is not None:
-            shared = np.asarray(
-                from_all(float(shared))[0], shared.dtype
-            )  # Unlike processors round differently.
+        if shared is not None:  # Unlike processors round differently.
+            shared = np.asarray(from_all(float(shared))[0], shared.dtype)
         yield from each(_result, map(posed, waiting), devices)
 
     stack, each_report = np.empty(0, np.float32), {}
     with closing(results()) as found:
         for done, index in enumerate([int(leading), *others]):
-            with progress.portion(
-                done and done + report, count + report, _name(done, count), 1 + (report and not done)
-            ):
+            before, size = (done + report, 1) if done else (0, 1 + report)
+            with progress.portion(before, count + report, _name(done, count), size):
                 image, each_report[index] = next(found)
                 stack = stack if done else np.empty((count, *image.shape), image.dtype)
                 stack = stack.astype(np.result_type(stack, image), copy=False)  # Only some may be complex.
                 stack[index] = image
                 progress.tell(1)
-    first_report = each_report[int(leading)]
-    return stack, first_report if count == 1 else _summary(
-        first_report, _stacked([each_report[i] for i in range(count)])
-    )
+    first_report, reports = each_report[int(leading)], [each_report[index] for index in range(count)]
+    return stack, first_report if count == 1 else _summary(first_report, _stacked(reports))
 
 
 def _name(done: int, count: int) -> str:

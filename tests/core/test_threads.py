@@ -66,6 +66,14 @@ def test_threads_have_the_callers_precision():
         assert pj.map(lambda row: row + 1e-12, b).dtype == np.float64
 
 
+@pytest.mark.parametrize(("size", "starts_a_pool"), [(0, False), (np.inf, True)])
+def test_only_an_item_that_is_alone_starts_a_pool_of_its_own(size, starts_a_pool):
+    def uses_other_threads(_):
+        return set(pj.imap(lambda _: threading.get_ident(), range(4))) != {threading.get_ident()}
+
+    assert list(pj.imap(uses_other_threads, range(2), memory=lambda _: size)) == [starts_a_pool] * 2
+
+
 def test_under_a_transformation_it_is_a_plain_loop():
     assert jax.grad(lambda factor: sum(pj.imap(lambda item: factor * item, range(5))))(1.0) == 10
 
