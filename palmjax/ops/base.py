@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Mapping
 from functools import singledispatch
-from typing import TYPE_CHECKING, NamedTuple, Self, overload
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self, overload
 
 import jax
 import jax.numpy as jnp
@@ -79,6 +79,21 @@ class Operator(Pytree):
         for a few dominant singular vectors itself.
         """
         return None
+
+    def learnable(self) -> "list[Learnable]":
+        """What a user could set on the instrument, and so what `palmjax.learn_sampling` may change.
+
+        >>> import palmjax as pj
+        >>> (part,) = (pj.ops.Select([True, False]) @ pj.ops.DCT(2)).learnable()
+        >>> part.kind, part.value.tolist()
+        ('mask', [True, False])
+        """
+        return []
+
+    def _learnable_in(self, field: str) -> "list[Learnable]":
+        """That of the operator in one of its fields, as a part of this one."""
+        held: Operator = getattr(self, field)
+        return [part.within(lambda new: self.replace(**{field: new})) for part in held.learnable()]
 
     # Structure that only the package's own operators declare.
 
@@ -210,6 +225,22 @@ class Recipe(NamedTuple):
     arrays: Mapping[str, Numbers]
 
 
+class Learnable(NamedTuple):
+    """One setting of an instrument. Its ``kind`` says which values the instrument can take."""
+
+    kind: Literal["mask", "angles", "points", "kernel", "patterns", "orthonormal patterns"]
+    value: Array
+    rebuild: Callable[[Array], Operator]
+    """The whole operator, with another value."""
+    unmasked: Operator | None = None
+    """For a mask, all the measurements that it chooses from. The mask broadcasts against them."""
+    band: Shape = ()
+    """For points, the width of the band along each axis, which is centred on zero."""
+
+    def within(self, whole: Callable[[Operator], Operator]) -> "Learnable":
+        return self._replace(rebuild=lambda value: whole(self.rebuild(value)))
+
+
 class Stored(Operator):
     """A matrix that keeps its entries."""
 
@@ -301,6 +332,15 @@ class Columns(Wrapper):
     def per_column(self) -> Operator:
         return self.inner
 
+    def learnable(self) -> list[Learnable]:
+        def for_columns(part: Learnable) -> Learnable:
+            if part.unmasked is None:
+                return part
+            unmasked = Columns(part.unmasked, self.in_shape[-1])
+            return Learnable("mask", part.value[..., None], lambda mask: part.rebuild(mask[..., 0]), unmasked)
+
+        return list(map(for_columns, self._learnable_in("inner")))
+
     def last_matrix(self) -> LastMatrix | None:
         found = self.inner.last_matrix()
         return found and found._replace(rebuild=lambda matrix: self.replace(inner=found.rebuild(matrix)))
@@ -363,6 +403,14 @@ class Product(Operator):
         direct = found.acts_on_unknown and self.inner._keeps_entries
         return LastMatrix(found.matrix, lambda matrix: self.replace(outer=found.rebuild(matrix)), direct)
 
+    def learnable(self) -> list[Learnable]:
+        """A mask chooses among measurements only if it comes last. Further in, it may be a known support."""
+        last = [
+            part._replace(unmasked=part.unmasked and part.unmasked @ self.inner)
+            for part in self._learnable_in("outer")
+        ]
+        return last + [part for part in self._learnable_in("inner") if part.kind != "mask"]
+
     def recipe(self) -> Recipe | None:
         # Only a matrix acts on a flat image; any other kind has the image's shape in its recipe.
         return self.outer.recipe() if self.inner._only_reshapes and len(self.outer.in_shape) == 1 else None
@@ -417,6 +465,9 @@ class Multiple(Operator):
 
     def whitening(self) -> tuple[Operator, Numbers] | None:
         return self.inner.whitening()
+
+    def learnable(self) -> list[Learnable]:
+        return self._learnable_in("inner")
 
     @property
     def _left_inverse(self) -> Operator | None:

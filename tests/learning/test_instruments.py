@@ -125,11 +125,9 @@ def test_learned_rows_find_the_subspace_of_the_signals():
 
 def test_learned_mirrors_are_zeros_and_ones():
     signals, start = SIGNALS * (np.arange(40) < 12), np.float32(A[:8] > 0)
-    learned, net, _ = pj.learn_sampling(NET, start, signals, binary=True, steps=200, snr=40)
+    learned, net, _ = pj.learn_sampling(NET, start, signals, steps=200, snr=40)
     assert set(np.unique(learned.to_dense())) == {0, 1}
     assert error(net, learned, signals[:200]) < 0.5 * error(NET, start, signals[:200])
-    with pytest.raises(ValueError, match="holds no array"):
-        pj.learn_sampling(NET, pj.ops.DCT(40), signals)
 
 
 @pytest.mark.parametrize("name", FAMILIES)

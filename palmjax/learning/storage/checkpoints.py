@@ -1,5 +1,6 @@
 """The file that holds all that a training run needs to go on after a kill."""
 
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -69,6 +70,8 @@ def _decode(like: Snapshot, identity: Fingerprint, content: bytes) -> Snapshot:
         if not agree(settings.get("fingerprint", identity)[name], value):  # The oldest files have none.
             raise ContentError(f"is from a run with another {name}; restore that, or start afresh")
     loss, checked, validation = (arrays.pop(name).tolist() for name in RECORDS)
+    # Earlier files call the patterns of learn_sampling by their place among the arrays of the operator.
+    arrays = {re.sub(r"\boperator\.\d+$", "operator.latent", name): each for name, each in arrays.items()}
     try:
         parameters, state, best = fill(like[:3], arrays)
     except ContentError as error:

@@ -29,6 +29,7 @@ from palmjax.learning.datasets.batch import Batch, Dataset
 from palmjax.learning.network.network import Unrolled
 from palmjax.learning.network.proxes import LearnedProx
 from palmjax.learning.storage.checkpoints import Checkpoint, Snapshot, agree, fingerprint
+from palmjax.learning.training.designs import Design
 from palmjax.learning.training.history import History
 from palmjax.learning.training.losses import Loss
 from palmjax.ops.base import Operator
@@ -69,10 +70,10 @@ def _batch_loss(loss: Keyed, devices: Devices, net: Trainable, batch: Batch) -> 
 
 
 def _for_training(net: Trainable) -> Trainable:
-    def is_prox(node: object) -> bool:
-        return isinstance(node, LearnedProx)
+    def differs(node: object) -> bool:
+        return isinstance(node, LearnedProx | Design)
 
-    return jax.tree.map(lambda node: node.for_training() if is_prox(node) else node, net, is_leaf=is_prox)
+    return jax.tree.map(lambda node: node.for_training() if differs(node) else node, net, is_leaf=differs)
 
 
 def _objective(loss: Keyed, devices: Devices, net: Trainable, batch: Batch, parameters: PyTree) -> Array:

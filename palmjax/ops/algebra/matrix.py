@@ -16,7 +16,7 @@ from palmjax.core.checks import as_array, as_count, as_finite, as_key, as_shape
 from palmjax.core.dtypes import HIGHEST, by_parts
 from palmjax.core.pytree import static
 from palmjax.core.types import Numbers, Shape, ShapeLike
-from palmjax.ops.base import Operator, Recipe, Stored
+from palmjax.ops.base import Learnable, Operator, Recipe, Stored
 
 
 def _as_matrix(matrix: object, name: str) -> Array:
@@ -77,6 +77,9 @@ class Matrix(Stored):
 
     def recipe(self) -> Recipe:
         return Recipe("dense", {"matrix": self.matrix})
+
+    def learnable(self) -> list[Learnable]:
+        return [Learnable("patterns", self.matrix, lambda matrix: self.replace(matrix=matrix))]
 
 
 def Gaussian(rows: int, columns: int, *, seed: int | Array = 0, dtype: DTypeLike = float) -> Matrix:
@@ -149,6 +152,9 @@ class Sparse(Stored):
     def recipe(self) -> Recipe:
         return Recipe("sparse", {"values": self.values, "rows": self.rows, "columns": self.columns})
 
+    def learnable(self) -> list[Learnable]:
+        return [Learnable("patterns", self.values, lambda values: self.replace(values=values))]
+
 
 class Blockwise(Operator):
     """One matrix applied to every block of an image.
@@ -189,3 +195,6 @@ class Blockwise(Operator):
         blocks = contract("km,mn->kn", y.reshape(-1, y.shape[-1]).conj(), self.matrix).conj()
         x = jnp.moveaxis(blocks.reshape(down, across, *rest, height, width), (-2, -1), (1, 3))
         return x.reshape(down * height, across * width, *rest)[: self.in_shape[0], : self.in_shape[1]]
+
+    def learnable(self) -> list[Learnable]:
+        return [Learnable("patterns", self.matrix, lambda matrix: self.replace(matrix=matrix))]

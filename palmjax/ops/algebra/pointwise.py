@@ -14,7 +14,7 @@ from palmjax.core.checks import as_array, as_finite, as_shape, is_concrete
 from palmjax.core.pytree import static
 from palmjax.core.types import Numbers, Shape, ShapeLike
 from palmjax.ops.algebra.unitary import Reshape, Unitary
-from palmjax.ops.base import Bound, Operator
+from palmjax.ops.base import Bound, Learnable, Operator
 
 
 def Identity(shape: ShapeLike) -> Operator:
@@ -105,6 +105,13 @@ class Diagonal(Operator):
     @property
     def _is_balanced(self) -> bool:
         return True
+
+    def learnable(self) -> list[Learnable]:
+        """Numbers may be gains or coil maps, which nobody chooses."""
+        if self.diagonal.dtype != bool:
+            return []
+        unmasked = self.replace(diagonal=np.ones((), bool))
+        return [Learnable("mask", self.diagonal, lambda mask: self.replace(diagonal=mask), unmasked)]
 
 
 class Signs(Diagonal, Unitary):
@@ -202,6 +209,18 @@ class Select(Operator):
     @property
     def orthonormal_columns(self) -> bool:
         return self.shape[0] == self.shape[1]
+
+    @property
+    def mask(self) -> Array:
+        """True at the entries that it picks."""
+        return jnp.zeros(self.shape[1], bool).at[self.indices].set(True).reshape(self.in_shape)
+
+    def learnable(self) -> list[Learnable]:
+        def rebuild(mask: Array) -> Operator:
+            return self.replace(indices=jnp.flatnonzero(mask, size=self.shape[0]).astype(self.indices.dtype))
+
+        is_permutation = self.orthonormal_columns
+        return [] if is_permutation else [Learnable("mask", self.mask, rebuild, Identity(self.in_shape))]
 
 
 def Permutation(order: Numbers) -> Operator:

@@ -1,6 +1,7 @@
 """The forward model of MRI: coil maps, then the Fourier transform on a mask or along a trajectory."""
 
 from functools import reduce
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,10 @@ from palmjax.core.blocks import safe_sqrt, squared
 from palmjax.core.checks import as_array, as_finite
 from palmjax.core.compiling import standard_promotion
 from palmjax.core.dtypes import complex_dtype
+from palmjax.core.pytree import static
 from palmjax.core.types import AnyArray, Numbers, Shape
 from palmjax.ops.algebra.pointwise import Diagonal, Identity
-from palmjax.ops.base import Bound, Operator
+from palmjax.ops.base import Bound, Learnable, Operator, Product
 from palmjax.ops.physics.nufft import NUFFT
 from palmjax.ops.transforms.fourier import FFT
 
@@ -54,21 +56,46 @@ def spatial(coils: AnyArray) -> Shape:
     return tuple(range(1, coils.ndim))
 
 
-def encoding(mask: Array, maps: Array | None) -> Operator:
-    """``mask · FFT(maps · x)``, uncentred."""
-    if maps is None:
-        return Diagonal(mask) @ FFT(mask.shape)
-    return Diagonal(mask, maps.shape) @ FFT(maps.shape, spatial(maps)) @ Diagonal(maps, mask.shape)
+class Cartesian(Product):
+    """``mask · FFT(maps · x)``. Centring is two phase ramps, which cost nothing in the mask and the maps."""
+
+    mask: Array
+    """As it was given."""
+    centred: bool = static()
+
+    def __init__(self, mask: Array, maps: Array | None, centred: bool) -> None:
+        after, before = _modulate(mask, maps) if centred else (mask, maps)
+        shape = mask.shape if maps is None else maps.shape
+        transform: Operator = FFT(shape, range(-mask.ndim, 0))
+        transform = transform if before is None else transform @ Diagonal(before, mask.shape)
+        Product.__init__(self, Diagonal(after, shape), transform)
+        self._set(mask=mask, centred=centred)
+
+    @property
+    def norm_is_exact(self) -> bool:
+        return self.in_shape == self.out_shape  # Without maps, all but the mask is unitary.
+
+    def learnable(self) -> list[Learnable]:
+        def rebuild(mask: Array) -> Operator:
+            after = (
+                mask * _ramp(mask.shape, cast(Diagonal, self.outer).diagonal.dtype) if self.centred else mask
+            )
+            return self.replace(outer=self.outer.replace(diagonal=after), mask=mask)
+
+        return [Learnable("mask", self.mask, rebuild, self.inner)]
 
 
 @standard_promotion
-def operator(mask: Numbers, maps: Numbers | None = None, *, centred: bool = True) -> Operator:
+def operator(mask: Numbers, maps: Numbers | None = None, *, centred: bool = True) -> Cartesian:
     """The operator from an image to its k-space, ``mask · FFT(maps · x)``, with an orthonormal FFT.
 
     Args:
         mask: True where k-space is sampled, in the shape of the image. Numbers weight the samples.
         maps: Coil maps of shape ``(coils, *mask.shape)``, which is then the shape of k-space too.
         centred: Whether the origins of the image and of k-space are at index ``size // 2``, or else at 0.
+
+    Returns:
+        The operator, which keeps the ``mask`` as an attribute.
 
     >>> import numpy as np, palmjax as pj
     >>> A = pj.mri.operator(np.ones((4, 4), bool))
@@ -80,15 +107,11 @@ def operator(mask: Numbers, maps: Numbers | None = None, *, centred: bool = True
     maps = None if maps is None else as_finite(maps, "maps")
     if maps is not None and maps.shape[1:] != mask.shape:
         raise ValueError(f"maps must have shape (coils, *mask.shape), but has {maps.shape} for {mask.shape}")
-    if not centred:
-        return encoding(mask, maps)
-    after, before = _modulate(mask, maps)
-    return encoding(after, None) @ Diagonal(before) if maps is None else encoding(after, before)
+    return Cartesian(mask, maps, bool(centred))
 
 
 @jax.jit
 def _modulate(mask: Array, maps: Array | None) -> tuple[Array, Array]:
-    """Centring as two phase ramps, which cost nothing once they are in the mask and the maps."""
     dtype = jnp.result_type(float if maps is None else maps)
     before = _ramp(mask.shape, dtype, from_corner=True)
     return mask * _ramp(mask.shape, dtype), before if maps is None else maps * before[None]

@@ -11,7 +11,7 @@ from palmjax.core.checks import as_finite, as_shape
 from palmjax.core.compiling import traced_once
 from palmjax.core.pytree import static
 from palmjax.core.types import Numbers, Shape, ShapeLike
-from palmjax.ops.base import Bound, Operator, Recipe
+from palmjax.ops.base import Bound, Learnable, Operator, Recipe
 from palmjax.ops.transforms.dct import DCT
 from palmjax.ops.transforms.fourier import fft
 
@@ -132,6 +132,11 @@ class Convolution(Operator):
             power = lax.slice_in_dim(power + jnp.roll(jnp.flip(power, axis), 1, axis), 0, size, axis=axis) / 2
         scales = _FLOOR * lax.rsqrt(power + _FLOOR**2)
         return DCT(self.out_shape, axes), jnp.expand_dims(scales, range(scales.ndim, len(self.out_shape)))
+
+    def learnable(self) -> list[Learnable]:
+        """The value always ends in an axis of channels."""
+        channels, shape = self.kernel.reshape(*self._taps, -1), self.kernel.shape
+        return [Learnable("kernel", channels, lambda kernel: self.replace(kernel=kernel.reshape(shape)))]
 
     def recipe(self) -> Recipe:
         kind = "channel_convolution" if self.per_channel else "convolution"

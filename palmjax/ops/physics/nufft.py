@@ -22,7 +22,7 @@ from palmjax.core.dtypes import complex_dtype
 from palmjax.core.pytree import static
 from palmjax.core.types import Numbers, PyTree, Shape, ShapeLike
 from palmjax.ops.algebra.pointwise import Identity
-from palmjax.ops.base import Operator
+from palmjax.ops.base import Learnable, Operator
 from palmjax.ops.transforms.gridding import Kernel, interpolate, spread
 
 _FINEST_TOL = 1e-13
@@ -250,3 +250,6 @@ class NUFFT(Operator):
 
     def whitening(self) -> tuple[Operator, Numbers]:
         return Identity(self.out_shape), lax.rsqrt(lax.stop_gradient(self)._density())
+
+    def learnable(self) -> list[Learnable]:
+        return [Learnable("points", self.points, lambda new: self.replace(points=new), band=self.in_shape)]

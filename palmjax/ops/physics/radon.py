@@ -27,7 +27,7 @@ from palmjax.core.dtypes import by_parts, with_precision
 from palmjax.core.pytree import static
 from palmjax.core.types import Numbers, PyTree, ShapeLike
 from palmjax.ops.algebra.pointwise import gather
-from palmjax.ops.base import Operator, Recipe
+from palmjax.ops.base import Learnable, Operator, Recipe
 from palmjax.ops.transforms.dct import DCT
 
 _FINEST_GATHERED = 0.25  # with detectors closer than this, a pixel has too many to gather from
@@ -190,6 +190,9 @@ class Radon(Operator):
         views, detectors = self.out_shape[-2:]
         corner = min(views / 2, detectors)
         return DCT(self.out_shape, -1), np.sqrt(np.minimum((np.arange(detectors) + 0.7) / corner, 1))
+
+    def learnable(self) -> list[Learnable]:
+        return [Learnable("angles", self.angles, lambda angles: self.replace(angles=angles))]
 
     def recipe(self) -> Recipe:
         fan = dict(zip(("source_distance", "detector_distance"), self.fan or (), strict=False))

@@ -17,12 +17,12 @@ from jax import Array
 
 from palmjax.core.checks import array_namespace, as_array, as_key, is_concrete
 from palmjax.core.dtypes import HIGHEST
-from palmjax.core.pytree import static
+from palmjax.core.pytree import find, static
 from palmjax.core.types import AnyArray, Numbers, Shape
 from palmjax.ops.algebra.matrix import Blockwise
 from palmjax.ops.algebra.pointwise import Identity, Real, Select, Signs, Transpose
 from palmjax.ops.algebra.tight import Tight
-from palmjax.ops.base import Bound, Operator, Recipe
+from palmjax.ops.base import Bound, Learnable, Operator, Recipe
 from palmjax.ops.transforms.fourier import FFT, PartialHartley
 from palmjax.ops.transforms.hadamard import Hadamard
 
@@ -196,6 +196,19 @@ class Sensing(Tight):
 
     def recipe(self) -> Recipe:
         return Recipe(self.scheme, self.arrays)
+
+    def learnable(self) -> list[Learnable]:
+        def having(**arrays: Numbers) -> Sensing:
+            return Sensing(self.scheme, self.in_shape, {**self.arrays, **arrays})
+
+        if "matrix" in self.arrays:
+            return [Learnable("orthonormal patterns", self.arrays["matrix"], lambda new: having(matrix=new))]
+        mask = find(self.inner, Select)[0].mask.ravel()
+
+        def rebuild(mask: Array) -> Operator:
+            return having(indices=jnp.flatnonzero(mask, size=self.shape[0]))
+
+        return [Learnable("mask", mask, rebuild, having(indices=np.arange(mask.size)))]
 
     def norm_bound(self) -> Bound:
         return 1.0
