@@ -91,6 +91,11 @@ def norm(v: PyTree) -> Array:
     return safe_sqrt(dot(v, v))
 
 
+def largest(v: PyTree) -> Array:
+    """The largest magnitude of any entry."""
+    return jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(v)]).max()
+
+
 @traced_once
 def power_of_two(x: Array) -> Array:
     """A power of two near ``x``, or 1 for zero: a scale that adds no rounding error."""

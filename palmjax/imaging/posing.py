@@ -28,11 +28,12 @@ from palmjax.solver.measurements import Measurements, is_picture
 from palmjax.solver.problem import Problem
 from palmjax.solver.run import Method, Solver
 from palmjax.solver.scaling.assembly import with_code_key
+from palmjax.solver.settings import DefaultSteps, DefaultTol
 from palmjax.solver.tuning.holdout import FEWEST_ROWS
 
-TOLERANCE = 0.03
+TOLERANCE = DefaultTol(0.03)
 """A picture stops changing long before its duality gap closes: a smaller one gains under 0.05 dB."""
-MAX_ITER = 2000
+MAX_ITER = DefaultSteps(2000)
 
 _LARGE = 2**15  # unknowns, from which a check costs as much as two steps, and is made half as often
 

@@ -37,7 +37,7 @@ def reconstruct(
         impulses: Solve for the image plus sparse spikes, and return the image: for salt-and-pepper noise.
             ``"auto"`` then assumes that there is no other noise.
         model: ``"natural"`` for the network that ships with the package, or your own `Unrolled`.
-        tol: The bound on the relative duality gap. Tighten it for accurate derivatives.
+        tol: The bound on the relative duality gap. Under a derivative, the default is 1e-4.
         max_iter: The most steps in each solve.
         report: Return the image and its `Report`. At a given μ, the held-out error takes one more solve. A
             model is then also compared with total variation.

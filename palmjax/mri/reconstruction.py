@@ -24,8 +24,10 @@ from palmjax.priors.base import Prior
 from palmjax.solver.arguments import as_mu
 from palmjax.solver.report import Doubt, Report, warn, warn_of
 from palmjax.solver.run import Solver
+from palmjax.solver.settings import DefaultSteps, DefaultTol
 from palmjax.solver.stacks import run_stack
 
+_TOLERANCE, _MAX_ITER = DefaultTol(1e-2), DefaultSteps(3000)
 _DOUBTFUL_ERROR, _FAR_ABOVE_NOISE = 0.5, 3.0
 _WRONG_MODEL = (
     "the error in predicting held-out samples, {:.2f} of their spread, is far above the noise, so the image "
@@ -50,8 +52,8 @@ def reconstruct(
     mu: Numbers = "auto",
     nonneg: bool = False,
     model: str | Unrolled | None = None,
-    tol: Numbers = 1e-2,
-    max_iter: int = 3000,
+    tol: Numbers = _TOLERANCE,
+    max_iter: int = _MAX_ITER,
     report: bool = False,
     progress: Progress = None,
 ) -> PyTree:
@@ -89,7 +91,8 @@ def reconstruct(
         mu: The weight of the prior; ``"auto"`` suits it to the scale and the noise of each slice.
         nonneg: Return a real, non-negative image. Any smooth phase is fitted, and left out.
         model: ``"natural"`` or a trained network, to run in place of the solver.
-        tol: The bound on the relative duality gap. Images settle long before the gap does.
+        tol: The bound on the relative duality gap. Images settle long before the gap does. Under a
+            derivative, the default is 1e-4.
         max_iter: The most steps for each slice.
         report: Return the image and its `palmjax.Report`, with an entry in ``report.slices`` for each echo of
             each slice. The held-out error and the noise are those of the strongest, by one more solve; fully

@@ -13,18 +13,21 @@ from palmjax.core.blocks import Blocks, scaled_norm, zeros_like
 from palmjax.core.compiling import interpreted, standard_promotion
 from palmjax.core.types import PyTree
 from palmjax.prox.terms import CLOSED_FORM
+from palmjax.solver.envelope import optimal_value
 from palmjax.solver.implicit import tangent
 from palmjax.solver.iteration.form import StandardForm
 from palmjax.solver.loop.drive import Ending, drive
 from palmjax.solver.loop.proof import needs_proof
 from palmjax.solver.problem import Problem
-from palmjax.solver.report import MISSING
+from palmjax.solver.report import MISSING, Status
 from palmjax.solver.scaling.assembly import harmonise
 from palmjax.solver.scaling.excess import Excess, without_excess
 from palmjax.solver.scaling.units import Units, normalise
-from palmjax.solver.settings import Settings
+from palmjax.solver.settings import DERIVATIVE_STEPS, Settings
 from palmjax.solver.solution import Point, Solution
 from palmjax.solver.vmap_rule import with_vmap_rule
+
+_FAR = 0.01  # a gap at which a derivative may be wrong by half
 
 
 class Outcome(NamedTuple):
@@ -86,7 +89,7 @@ def _outward(scaled: Scaled, ending: Ending) -> Outcome:
 
 def certified(scaled: Scaled, settings: Settings, start: Point | None) -> Outcome:
     """Drive the loop from a start in the solver's units."""
-    return _outward(scaled, drive(scaled.form, settings, start, scaled.units, scaled.needs_proof))
+    return _outward(scaled, drive(scaled.form, settings.final(), start, scaled.units, scaled.needs_proof))
 
 
 def at_given_mu(problem: Problem, settings: Settings, start: Point | None) -> Outcome:
@@ -100,10 +103,18 @@ def _as_solution(problem: Problem, outcome: Outcome) -> Solution:
     x, multipliers = outcome.point
     fields: dict[str, PyTree] = {"mu": problem.mu} | outcome.fields
     Ax = fields.pop("Ax") if "Ax" in fields else problem.A.apply(x)
-    objective = problem.replace(mu=fields["mu"]).objective(x, Ax)
+    objective = optimal_value(problem.replace(mu=fields["mu"]), x, multipliers, Ax)
     terms = (*problem.split.terms, problem.misfit)
     fields["has_certificate"] = all(f.knows(method) for f in terms for method in CLOSED_FORM)
     return Solution(x, objective, scaled_norm(problem.b - Ax), multipliers, **fields)
+
+
+def _has_derivative(fields: dict[str, Array], settings: Settings) -> Array:
+    """Not if there is no solution, or the solve ended far from it although the user did not cut it short."""
+    status, error = fields["status"], jnp.fmax(fields["gap"], fields["violation"])
+    has_failed = (status == Status.INFEASIBLE.value) | (status == Status.WRONG_ADJOINT.value)
+    is_spent = (status == Status.ITERATION_LIMIT.value) & (settings.max_iter >= DERIVATIVE_STEPS)
+    return ~(has_failed | (is_spent & (error > _FAR)))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -114,15 +125,17 @@ def _optimum(search: Search, problem: Problem, settings: Settings, start: Point 
 @_optimum.defjvp
 @standard_promotion
 def _optimum_jvp(search: Search, primals: PyTree, tangents: PyTree) -> tuple[Outcome, Outcome]:
-    (problem, settings, _), change = primals, tangents[0]
-    point, fields = _optimum(search, *primals)
+    (problem, settings, start), change = primals, tangents[0]
+    settings = settings.replace(is_differentiated=True)
+    point, fields = _optimum(search, problem, settings, start)
     if "mu" in fields:  # A μ that was chosen is held fixed.
         problem, change = problem.replace(mu=fields["mu"]), change.replace(mu=jnp.zeros_like(fields["mu"]))
 
     def unmoved(leaf: Array) -> np.ndarray:
         return np.zeros(leaf.shape, leaf.dtype if leaf.dtype.kind == "f" else jax.dtypes.float0)
 
-    moved = tangent(problem, change, Point(*point), settings)
+    limits = settings.final()
+    moved = tangent(problem, change, Point(*point, fields["beta"]), limits, _has_derivative(fields, limits))
     return Outcome(point, fields), Outcome(moved, jax.tree.map(unmoved, fields))
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from palmjax.core import progress
-from palmjax.core.blocks import zeros_like
+from palmjax.core.blocks import select, zeros_like
 from palmjax.core.compiling import interpreted, on_host
 from palmjax.core.types import PyTree
 from palmjax.solver.minimise import blank, minimise
@@ -34,7 +34,12 @@ def in_rounds(problem: Problem, settings: Settings) -> Solution:
     rule = cast(Rule, problem.rule)
 
     def revised(revision: Revision) -> tuple[Problem, Settings]:
-        return problem.replace(**revision.problem), settings.replace(**revision.settings)
+        own = settings.replace(**revision.settings)
+        if settings.for_derivative is not None and "tol" in revision.settings:
+            # A round with a tolerance of the rule's, such as a pilot, keeps it under a derivative.
+            limits = select(own.tol == settings.tol, settings.for_derivative, (own.tol, own.max_iter))
+            own = own.replace(for_derivative=limits)
+        return problem.replace(**revision.problem), own
 
     def advance(carry: tuple[Revision, Solution], done: Array) -> tuple[tuple[Revision, Solution], PyTree]:
         _show_round(done, rule.rounds)

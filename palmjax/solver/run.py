@@ -19,7 +19,7 @@ from palmjax.solver.problem import Problem
 from palmjax.solver.report import Doubt
 from palmjax.solver.rounds import in_rounds
 from palmjax.solver.scaling.assembly import with_code_key
-from palmjax.solver.settings import Settings
+from palmjax.solver.settings import DERIVATIVE_STEPS, DERIVATIVE_TOL, DefaultSteps, DefaultTol, Settings
 from palmjax.solver.solution import Point, Solution
 from palmjax.solver.tuning.holdout import FEWEST_ROWS
 from palmjax.solver.tuning.search import by_holdout, held_out_error
@@ -69,6 +69,7 @@ class Solver(Method):
     max_iter: int = static()
     every: int = static()
     history: bool = static()
+    for_derivative: tuple[float, int] | None = static()
 
     def __init__(
         self,
@@ -79,13 +80,18 @@ class Solver(Method):
         every: int = 10,
         history: bool = False,
     ) -> None:
-        is_plain = isinstance(tol, float) and 0 <= tol < 1  # A plain number needs no transfer of its own.
-        tol, max_iter = tol if is_plain else as_scalar(tol, "tol"), min(as_count(max_iter, "max_iter"), 2**30)
-        self._set(tol=tol, start=start, max_iter=max_iter, every=every, history=bool(history))
+        steps, tight = min(int(as_count(max_iter, "max_iter")), 2**30), None
+        if isinstance(tol, DefaultTol) and tol > DERIVATIVE_TOL:
+            tight = DERIVATIVE_TOL, DERIVATIVE_STEPS if isinstance(max_iter, DefaultSteps) else steps
+        # A plain number needs no transfer of its own.
+        tol = float(tol) if isinstance(tol, float) and 0 <= tol < 1 else as_scalar(tol, "tol")
+        self._set(tol=tol, max_iter=steps, for_derivative=tight)
+        self._set(start=start, every=every, history=bool(history))
 
     def settings(self, problem: Problem) -> Settings:
         recorded = math.ceil(self.max_iter / self.every) if self.history else 0
-        return Settings(self.tol, self.max_iter, _has_wrong_adjoint(problem), self.every, recorded)
+        is_wrong = _has_wrong_adjoint(problem)
+        return Settings(self.tol, self.max_iter, is_wrong, self.every, recorded, self.for_derivative)
 
     def solve(self, problem: Problem) -> Solution:
         settings = self.settings(problem)

@@ -8,6 +8,9 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
 import palmjax as pj
+from palmjax.solver.arguments import pose
+from palmjax.solver.minimise import minimise
+from palmjax.solver.settings import Settings
 from tests.helpers import normal, relative_error, sparse_problem
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -84,6 +87,35 @@ def test_gradients_through_foreign_operators_and_priors(rng):
     assert jax.grad(lambda w: total(A, b, prior=Partial(shrink, w)))(1.0) == pytest.approx(0.1 * float(dmu))
     closed_over = jax.grad(lambda w: total(A, b, prior=lambda v, t: shrink(w, v, t)))(1.0)
     assert closed_over == pytest.approx(0.1 * float(dmu))
+
+
+def test_a_singular_system_gets_its_pseudoinverse_and_a_nearly_singular_one_its_inverse():
+    """With two equal columns, only the sum of their entries is determined."""
+
+    @jax.jit
+    @jax.grad
+    def gradient(b, A):
+        return pj.solve(A, b, mu=0.1).x[0]
+
+    for angle in (0, 0.01, 0.1):
+        A, b = np.float32([[1, 1, 0], [0, angle, 0], [0, 0, 2]]), np.float32([1, 0.4 * angle, 1])
+        assert relative_error(gradient(b, A), np.linalg.pinv(A)[0]) < 0.02
+
+
+def test_a_derivative_that_is_not_found_is_nan_unless_it_is_unused(rng, monkeypatch):
+    monkeypatch.setattr("palmjax.solver.implicit.DERIVATIVE_STEPS", 1)
+    A, _, b = sparse_problem(rng, m=11, n=20, k=3)
+    start = pj.solve(A, b, mu=0.1, tol=1e-8)
+
+    @jax.jit
+    @jax.grad
+    def gradient(b, weight, max_iter):
+        settings = Settings(1e-6, max_iter)
+        return weight * minimise(pose(A, b, None, mu=0.1), settings, start.point).x.sum()
+
+    assert np.isfinite(gradient(b, 1.0, 100)).all()
+    assert np.isnan(gradient(b, 1.0, 2)).all()
+    assert_allclose(gradient(b, 0.0, 2), 0)
 
 
 def test_memory_of_a_gradient_does_not_grow_with_the_iterations(rng):

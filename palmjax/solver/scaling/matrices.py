@@ -54,7 +54,7 @@ def _row_scales(lengths: Array, floor: Array) -> Array:
 
 def _rotated(A: Matrix) -> tuple[Array, Array]:
     rows, columns = A.shape
-    core = jnp.nan_to_num(A.matrix)
+    core = jnp.nan_to_num(lax.stop_gradient(A.matrix))
     if columns > rows:
         core = jnp.linalg.qr(core.conj().T, mode="r").conj().T
     rotation = jnp.linalg.svd(core)[0].conj().T

@@ -89,11 +89,12 @@ def prior_slope(problem: Problem) -> Array:
 
 
 def normalise(
-    problem: Problem, misfit: Misfit | None = None, *, precondition_rows: bool = True
+    problem: Problem, misfit: Misfit | None = None, *, precondition_rows: bool = True, lifts: bool = True
 ) -> tuple[StandardForm, Units]:
     """The same problem in the solver's units. The scales are constants as far as derivatives go.
 
     A ``misfit`` takes the place of the problem's own. `Units.misfit` converts others of the same structure.
+    Without ``lifts``, free directions that ``A`` sees weakly are left as they are.
     """
     real, misfit = problem.b.real.dtype, misfit or problem.misfit
     b, (direct, penalties), baseline = without_baseline(problem)
@@ -122,7 +123,7 @@ def normalise(
     bounds = None if baseline is None else lax.stop_gradient(problem.split.direct)
     units = Units(unit * columns, basis, baseline, bounds, multipliers, rows, gain * unit, slope * unit)
     form = form.with_misfit(units.misfit(misfit))
-    if not (precondition_rows and problem.may_be_free):
+    if not (precondition_rows and lifts and problem.may_be_free):
         return form, units
     plain = problem.A if jnp.ndim(columns) == 0 else problem.A @ Diagonal(columns, problem.A.in_shape)
     plain = plain if basis is None else plain @ basis.H
