@@ -97,7 +97,8 @@ class _Linearised(NamedTuple):
             change = jnp.maximum(*(safe_divide(norm(u - v), norm(u)) for u, v in pairs))
             return new, jnp.maximum(change, jnp.abs(new.residual)) <= jnp.minimum(_SETTLED * tol, _LOOSEST)
 
-        return lax.while_loop(lambda carry: goes_on(carry[0]) & ~carry[1], one_round, (start, False))[0]
+        first = start, jnp.asarray(False)
+        return lax.while_loop(lambda carry: goes_on(carry[0]) & ~carry[1], one_round, first)[0]
 
     def inverse(self, g: Blocks, settings: Settings, is_sound: Array) -> Blocks:
         """``Sg``; by the pseudoinverse if there is no solution; and NaN if neither is found."""
