@@ -13,6 +13,7 @@ from .imaging.metrics import psnr as psnr
 from .imaging.metrics import ssim as ssim
 from .imaging.reconstruct import reconstruct as reconstruct
 from .imaging.sensing import sense as sense
+from .learning.datasets.batch import TrainingWarning as TrainingWarning
 from .learning.network.network import Unrolled as Unrolled
 from .learning.storage.checkpoints import Checkpoint as Checkpoint
 from .learning.storage.models import load as load
@@ -20,7 +21,6 @@ from .learning.storage.models import save as save
 from .learning.storage.models import shipped_model as shipped_model
 from .learning.training.history import History as History
 from .learning.training.images import train_on_images as train_on_images
-from .learning.training.loop import TrainingWarning as TrainingWarning
 from .learning.training.measurements import train_on_measurements as train_on_measurements
 from .learning.training.sampling import learn_sampling as learn_sampling
 from .learning.training.signals import train as train

@@ -123,16 +123,17 @@ def each(function: Callable[..., PyTree], items: Iterable[Items], devices: Devic
 
     Each device takes one at a time. It is traced, for neighbours of the same shapes together.
     """
-    for _, alike in groupby(items, _signature):
+    for _, alike in groupby(items, signature):
         while chunk := list(islice(alike, len(devices))):
             stack = _window(jax.tree.map(lambda *leaves: np.stack(leaves), *chunk), 0, len(devices))
             results = fetch(spread(Partial(function), stack, devices))
             yield from (jax.tree.map(itemgetter(index), results) for index in range(len(chunk)))
 
 
-def _signature(tree: PyTree) -> Hashable:
+def signature(tree: PyTree) -> Hashable:
+    """Equal for trees that can be stacked."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+    return structure, tuple((np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
 
 
 @partial(jax.jit, static_argnames=("devices", "batch_size"))

@@ -6,6 +6,7 @@ import pytest
 
 import palmjax as pj
 from experiments.photographs import photograph
+from palmjax.cli.runtime.models import read_model
 from palmjax.learning.storage.checkpoints import Checkpoint
 
 TINY = "--layers 1 --width 8 --steps 40 --ratio 0.3 --ratio 0.5"
@@ -37,6 +38,11 @@ def test_interrupted_and_resumed_equals_unbroken(palmjax, monkeypatch):
         patch.setattr(Checkpoint, "save", write_and_stop)
         assert palmjax(f"train photos -o net.safetensors {TINY}").status == 130
     assert "add --resume" in palmjax(f"train photos -o net.safetensors {TINY}").error
+    assert (
+        "--seed was 0 and is now 3"
+        in palmjax(f"train photos -o net.safetensors {TINY} --resume --seed 3").error
+    )
+    assert str(read_model("net.safetensors.checkpoint").scope).endswith("ratios from 30 to 50 %")
     shutil.copy("net.safetensors.checkpoint", "short.safetensors.checkpoint")
     short = palmjax(f"train photos -o short.safetensors {TINY} --resume --steps 5 --speed 2").err
     assert "--speed was 1.0 and is now 2.0; the number of steps was 40 and is now 5" in short

@@ -4,6 +4,7 @@ Never write these files again. ``run.npz`` holds the data and the outcome of the
 """
 
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +16,15 @@ import palmjax as pj
 VERSION_1 = Path(__file__).parent / "checkpoints_v1"
 
 
-@pytest.mark.parametrize("rounding", [0, 1e-7], ids=["same processor", "another processor"])
-def test_resumes_to_the_weights_of_the_unbroken_run(tmp_path, rounding):
+@pytest.mark.parametrize(
+    ("rounding", "prior"),
+    [(0, None), (1e-7, None), (0, pj.L1())],
+    ids=["same processor", "another processor", "a network that now has an acceleration"],
+)
+def test_resumes_to_the_weights_of_the_unbroken_run(tmp_path, rounding, prior):
     stored, steps = np.load(VERSION_1 / "run.npz"), []
     net, history = pj.train(
-        pj.Unrolled(4, beta=1.0, tau=1.0, gamma=1.0),
+        pj.Unrolled(4, beta=1.0, tau=1.0, gamma=1.0, prior=prior),
         pj.ops.Select(stored["mask"]) @ pj.ops.Hadamard(16),
         stored["signals"] * (1 + rounding),
         steps=40,
@@ -31,3 +36,13 @@ def test_resumes_to_the_weights_of_the_unbroken_run(tmp_path, rounding):
     assert history.loss[:20].tolist() == stored["loss"][:20].tolist()
     assert_allclose(history.validation, stored["validation"], atol=1e-2)
     assert_allclose([net.beta, net.tau, net.gamma], stored["schedules"], rtol=1e-3)
+
+
+def test_loads_as_its_best_network_given_its_first():
+    with pytest.raises(pj.files.FileError, match="like="):
+        pj.load(VERSION_1 / "run.checkpoint")
+    net, stored = pj.load(VERSION_1 / "run.checkpoint", like=pj.Unrolled(4)), np.load(VERSION_1 / "run.npz")
+    A, signals = pj.ops.Select(stored["mask"]) @ pj.ops.Hadamard(16), stored["signals"]
+    with warnings.catch_warnings(action="ignore", category=pj.TrainingWarning):  # One step may gain nothing.
+        _, history = pj.train(net, A, signals, steps=1, batch_size=20)
+    assert history.validation[0] == pytest.approx(stored["validation"][:3].min(), abs=1e-2)

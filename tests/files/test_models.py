@@ -64,9 +64,9 @@ def test_own_parts_need_a_template(path):
 
 def test_newer_foreign_and_missing_files(path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(container, "VERSION", 2)
-        pj.save(path, pj.Unrolled(2))
-    with pytest.raises(FileError, match=r"format version 2.*upgrade"):
+        patch.setattr(container, "VERSION", 3)
+        pj.save(path, pj.Unrolled(2, prior=pj.TV()))
+    with pytest.raises(FileError, match=r"format version 3.*upgrade"):
         pj.load(path)
     safetensors.numpy.save_file({"w": np.ones(2)}, path)
     with pytest.raises(FileError, match="not a palmjax model"):

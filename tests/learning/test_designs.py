@@ -35,12 +35,14 @@ def test_an_mri_mask_finds_the_102_samples_that_hold_the_signals():
     assert relative_error(net(A, pj.mri.operator(support) @ signals[0]), signals[0]) < 1e-3
 
 
-def test_whole_lines_are_chosen_for_all_coils():
+def test_whole_lines_are_chosen_for_scans_with_their_own_coil_maps():
     support = np.broadcast_to(np.isin(np.arange(16), [0, 3, 4, 13])[:, None], SHAPE)
-    maps = np.ones((2, *SHAPE), np.complex64) * np.complex64([0.6, 0.8j])[:, None, None]
-    start = pj.mri.operator(LINES, maps)
-    A, _, _ = pj.learn_sampling(LINEAR, start, band_limited(support), steps=100, batch_size=8)
-    np.testing.assert_array_equal(A.mask, support)
+    gains = np.complex64([[np.cos(angle), 1j * np.sin(angle)] for angle in range(60)])
+    maps, signals = np.ones((60, 2, *SHAPE), np.complex64) * gains[..., None, None], band_limited(support)
+    starts = [pj.mri.operator(LINES, each) for each in maps]
+    scans, _, _ = pj.learn_sampling(LINEAR, starts, signals, steps=100, batch_size=8)
+    np.testing.assert_array_equal(scans[0].mask, support)
+    assert relative_error(scans[7] @ signals[7], pj.mri.operator(support, maps[7]) @ signals[7]) < 1e-6
 
 
 def test_clustered_angles_spread_over_the_half_turn():
@@ -130,6 +132,7 @@ def test_binary_decides_the_levels_of_patterns():
         (pj.ops.DCT(SHAPE), {}, "no mask.*start="),
         (pj.ops.Diagonal(MAPS[0]), {}, "no mask.*start="),
         (pj.ops.Select(MASK) @ pj.ops.Convolution(np.ones((3, 3)), SHAPE), {}, r"several .*\(mask, kernel\)"),
+        ([pj.mri.operator(MASK), pj.mri.operator(LINES)] * 30, {}, "with the same mask"),
         (pj.mri.operator(MASK / 2), {}, "holds weights"),
         (pj.mri.operator(np.ones(SHAPE, bool)), {}, "all samples or none"),
         (pj.mri.operator(MASK), {"fewest": 3}, "A has 'mask'"),

@@ -93,11 +93,45 @@ def test_a_new_operator_for_every_batch():
     assert error(net, A) < 0.7 * error(start, A)
 
 
+def test_an_operator_for_each_example_of_two_sizes(rng):
+    matrices = [np.float32(rng.standard_normal((rows, 40))) for rows in (20, 24) * 100]
+    start = pj.Unrolled(6, prox="threshold", beta=3.0)
+    net, _ = pj.train(start, matrices, SIGNALS[:200], steps=60, batch_size=16, optimizer=ADAM)
+    assert error(net, A) < 0.7 * error(start, A)
+    assert net.scope[:2] == (0.5, 0.6)
+
+
+def test_each_scan_is_paired_with_its_own_maps_mask_and_measurements(rng):
+    """One plain step gives ``Aᴴb``, whose error NumPy knows."""
+    x = np.complex64(rng.standard_normal((4, 4, 4)))
+    masks, maps = rng.random((4, 4, 4)) < 0.6, np.complex64(np.exp(6j * rng.random((4, 1, 4, 4))))
+    scans = [pj.mri.operator(*each, centred=False) for each in zip(masks, maps, strict=True)]
+    b = masks[:, None] * np.fft.fft2(maps * x[:, None] / 2, norm="ortho")
+    estimates = (maps.conj() * np.fft.ifft2(b, norm="ortho"))[:, 0]
+    errors = [20 * np.log10(relative_error(*pair)) for pair in zip(estimates, x, strict=True)]
+    net, held = pj.Unrolled(1, beta=1e6, tau=1), (scans[2:], x[2:], b[2:])
+    _, history = pj.train(net, scans[:2], x[:2], measurements=b[:2], validation=held, steps=3)
+    assert history.loss[0] == pytest.approx(20 * np.log10(relative_error(estimates[:2], x[:2])), abs=0.01)
+    assert history.validation[0] == pytest.approx(np.mean(errors[2:]), abs=0.01)
+
+
+def test_measurements_alone_each_with_its_own_matrix(rng):
+    matrices = np.float32(rng.standard_normal((200, 20, 40)))
+    b, start = np.einsum("kmn,kn->km", matrices, SIGNALS[:200]), pj.Unrolled(6, prox="threshold", beta=3.0)
+    net, _ = pj.train(start, list(matrices), None, measurements=b, steps=200)
+    assert error(net, A) < 0.8 * error(start, A)
+
+
 @pytest.mark.parametrize(
     ("operator", "signals", "options", "message"),
     [
         (A, (SIGNALS, SIGNALS @ A.T), {}, "measurements="),
         (np.eye(40)[::-1], (SIGNALS, SIGNALS[:, ::-1]), {}, "measurements="),
+        ([A, A], SIGNALS, {}, "2 operators, but there are 3000 signals"),
+        ([A, A[:, :9]], SIGNALS[:2], {}, r"signals\[1\] has shape \(40,\), but its operator needs \(9,\)"),
+        ([A, A * np.nan], SIGNALS[:2], {}, "operator 1: .* holds NaN"),
+        ([A, A], [SIGNALS[0], SIGNALS[1] * np.nan], {}, r"signals\[1\] holds NaN"),
+        ([A, A], SIGNALS[:2], {"validation": SIGNALS}, r"validation must be \(operators, signals\)"),
         (A, None, {}, "nothing to learn from"),
         (A, SIGNALS, {"measurements": SIGNALS[:9] @ A.T}, "3000 signals, but 9 measurements"),
         (A, SIGNALS, {"measurements": SIGNALS}, r"measurements must have shape \(examples, 20\)"),

@@ -84,36 +84,70 @@ def test_a_run_resumes_though_another_processor_rounds_its_data_otherwise(tmp_pa
     assert steps[0] == 21
 
 
-def test_the_checkpoint_of_another_run_is_refused(tmp_path):
-    signals, checkpoint = problem()[1], pj.Checkpoint(tmp_path / "run")
-    train(signals, steps=10, checkpoint=checkpoint)
+def test_a_refused_resume_names_what_changed(tmp_path):
+    (A, signals), checkpoint = problem(), pj.Checkpoint(tmp_path / "run")
+    first = {"net": NET, "A": A, "signals": signals, "optimizer": ADAM, "batch_size": 20}
+    pj.train(**first, steps=10, checkpoint=checkpoint)
     for change, cause in [
-        ({"seed": 1}, "data or seed"),
-        ({"net": pj.Unrolled(5)}, "starting network"),
-        ({"optimizer": optax.sgd(0.1)}, "optimiser"),
-        ({"loss": lambda estimate, truth: abs(estimate - truth).mean()}, "loss"),
+        ({"seed": 1}, "seed= was 0 and is now 1"),
+        ({"snr": 20}, "snr= was None and is now 20"),
+        ({"net": pj.Unrolled(5, frozen="gamma")}, "layers was 4 and is now 5"),
+        ({"net": pj.Unrolled(4, frozen="gamma", gamma=0.5)}, "another starting network"),
+        ({"signals": 2 * signals}, "another set of signals"),
+        ({"A": A[:, ::-1]}, "another operator"),
+        ({"optimizer": optax.sgd(0.1)}, "another optimiser"),
+        ({"loss": lambda estimate, truth: abs(estimate - truth).mean()}, "another loss;"),
     ]:
-        with pytest.raises(pj.files.FileError, match=f"another {cause}"):
-            train(signals, steps=10, checkpoint=checkpoint, **change)
-    with pytest.raises(pj.files.FileError, match="is a checkpoint, not a model"):
-        pj.load(checkpoint.path)
+        with pytest.raises(pj.files.FileError, match=cause):
+            pj.train(**first | change, steps=20, checkpoint=checkpoint)
 
 
-def test_a_nan_batch_is_skipped():
+def test_a_checkpoint_loads_as_its_best_network(tmp_path):
+    checkpoint = pj.Checkpoint(tmp_path / "run.checkpoint")
+    net, _ = train(problem()[1], checkpoint=checkpoint)
+    loaded = pj.load(checkpoint.path)
+    assert same_weights(loaded, net)
+    assert jax.tree.structure(loaded) == jax.tree.structure(net)
+
+
+@pytest.mark.parametrize(
+    ("form", "place"),
+    [
+        (lambda x: x, r"signals\[317\] holds NaN .* \(5,\)"),
+        (list, r"signals\[317\] holds NaN .* \(5,\)"),
+        (lambda x: list(x.reshape(100, 4, 32)), r"signals\[79\]\[1\] holds NaN"),
+        (lambda x: iter(x.reshape(20, 20, 32)), r"signals\[15\]\[17\] holds NaN"),
+    ],
+)
+def test_a_bad_example_is_refused_with_its_place(form, place):
     signals = problem()[1]
-    batches = list(signals[40:].reshape(18, 20, -1).copy())
-    batches[3][0, 0] = np.nan
-    _, history = train(batches, validation=signals[:40])
-    assert np.flatnonzero(np.isnan(history.loss)).tolist() == [3, 21, 39]
+    signals[317, 5] = np.nan
+    with pytest.raises(ValueError, match=place):
+        train(form(signals))
+
+
+def test_nan_late_in_a_stream_is_named_and_skipped_and_endless_nan_stops():
+    signals = problem()[1]
+    bad = np.full((20, 32), np.nan, np.float32)
+    stream = itertools.chain([signals[40:60]] * 64, [bad], [signals[60:80]], itertools.repeat(bad))
+    with pytest.warns(pj.TrainingWarning) as warned:
+        _, history = train(stream, validation=signals[:40], steps=500)
+    assert str(warned[0].message).startswith("signals[64][0] holds NaN")
+    assert "stopped at step 116" in str(warned[-1].message)
+    assert np.flatnonzero(np.isnan(history.loss)).tolist() == [64, *range(66, 116)]
     assert history.best_loss < history.validation[0] - 1
 
 
-def test_endless_nan_stops_with_advice():
-    with pytest.warns(pj.TrainingWarning, match="stopped at step 50.*check the signals"):
-        net, _ = train(
-            itertools.repeat(np.full((20, 32), np.nan, np.float32)), validation=problem()[1][:40], steps=500
-        )
-    assert same_weights(net, NET)
+def test_pictures_of_any_size_give_patches_and_whole_ones_are_held_out():
+    pictures = [100 * k + np.arange((4 + k) * 5, dtype=np.float32).reshape(-1, 5) for k in range(10)]
+    stream, (held,) = as_examples(pictures, None, (4, 3), 8, seed=0)
+    patches = np.concatenate(list(itertools.islice(stream(0), 30)))
+    assert (patches - patches[:, :1, :1] == pictures[0][:4, :3]).all()
+    assert len(set(patches[:, 0, 0])) > 50
+    assert set(patches.ravel() // 100) == set(range(10)) - set(np.ravel(held) // 100)
+    np.testing.assert_array_equal(next(stream(7)), patches[56:64])
+    with pytest.raises(ValueError, match=r"signals\[10\] has shape \(3, 9\)"):
+        as_examples([*pictures, np.ones((3, 9))], None, (4, 3), 8, seed=0)
 
 
 def test_a_learning_rate_far_too_high_returns_the_start():
@@ -166,7 +200,7 @@ def test_validation_examples_are_never_trained_on(tmp_path):
     [
         ({"signals": np.ones((32, 100))}, ValueError, r"shape \(examples, 32\).*transpose"),
         ({"signals": np.ones((1, 32))}, ValueError, "two examples"),
-        ({"signals": np.full((9, 32), np.nan)}, ValueError, "signals holds NaN"),
+        ({"signals": np.full((9, 32), np.nan)}, ValueError, r"signals\[0\] holds NaN"),
         ({"signals": iter(problem()[1][:160].reshape(8, 20, -1))}, ValueError, "ran out"),
         ({"signals": "photos/"}, TypeError, "array or an iterable"),
         ({"optimizer": optax.adam}, TypeError, "Optax transformation"),

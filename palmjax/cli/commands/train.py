@@ -38,14 +38,14 @@ def train(
         ),
     ] = None,
     start: Annotated[
-        str | None, typer.Option(metavar="MODEL", help="Fine-tune this model file, or 'natural'.")
+        str | None, typer.Option(metavar="MODEL", help="Fine-tune this model or checkpoint, or 'natural'.")
     ] = None,
     prior: Annotated[
         Literal["conv", "multiscale", "tv"] | None,
         typer.Option(
             metavar="NAME",
             help="multiscale learns a prox for any instrument, and conv a lighter one for random sensing; "
-            "tv learns only the step sizes.  [default: conv]",
+            "tv learns only scalars, such as the step sizes.  [default: conv]",
         ),
     ] = None,
     layers: Annotated[int | None, typer.Option(min=1, metavar="N", help="PALM steps.  [default: 10]")] = None,
@@ -75,7 +75,7 @@ def train(
 
     With --prior multiscale it serves any instrument, and otherwise scrambled and block sensing. Measurement
     files need no clean images: the network learns to predict some of each file from the rest. Until it ends,
-    the run is kept in FILE.checkpoint.
+    the run is kept in FILE.checkpoint, which any --model takes as the best network so far.
     """
     if start is not None and (prior, layers, width) != (None, None, None):
         raise UsageError("--start gives the network; leave out --prior, --layers and --width")

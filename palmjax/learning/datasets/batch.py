@@ -8,6 +8,10 @@ from palmjax.core.types import AnyArray, PyTree
 from palmjax.ops.base import Operator
 
 
+class TrainingWarning(UserWarning):
+    """Training skipped an example, stopped early, or did not improve the network."""
+
+
 class Batch(Pytree):
     """Signals ``x`` along the first axis, and their measurements ``b``."""
 

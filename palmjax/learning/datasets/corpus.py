@@ -45,7 +45,7 @@ def _as_image(item: Any, name: str) -> np.ndarray:
         raise TypeError(f"{name} must be a path or an array of real numbers, not {image.dtype}{hint}")
     check_image_shape(image.shape, name)
     if not np.isfinite(image).all():
-        cause = "holds NaN or infinity"
+        cause = f"holds NaN or infinity at index {tuple(map(int, np.argwhere(~np.isfinite(image))[0]))}"
         raise FileError(item, cause) if _is_path(item) else ValueError(f"{name} {cause}")
     return image.astype(np.float32, copy=False)
 

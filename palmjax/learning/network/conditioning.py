@@ -7,6 +7,7 @@ from jax.typing import DTypeLike
 
 from palmjax.core.blocks import safe_divide
 from palmjax.core.dtypes import HIGHEST
+from palmjax.core.types import Numbers
 from palmjax.ops.algebra.matrix import Matrix
 from palmjax.ops.algebra.pointwise import Identity
 from palmjax.ops.algebra.tight import Tight
@@ -24,6 +25,13 @@ class _Normalised(Tight):
 
     def norm_bound(self) -> Bound:
         return 1.0
+
+    def whitening(self) -> tuple[Operator, Numbers] | None:
+        return self.inner.whitening()
+
+    @property
+    def _is_balanced(self) -> bool:
+        return self.inner._is_balanced
 
 
 def orthonormalising(matrix: Array) -> Array:
@@ -47,7 +55,8 @@ def normalise_for_network(A: Operator, dtype: DTypeLike) -> tuple[Operator, Oper
         return Columns(inner, A.in_shape[-1]), Columns(W, A.in_shape[-1])
     if A.dense is not None and A.shape[0] <= A.shape[1]:
         whitening = orthonormalising(A.dense)
-        return _Normalised(Matrix(jnp.matmul(whitening, A.dense, precision=HIGHEST))), Matrix(whitening)
+        rows = Tight(Matrix(jnp.matmul(whitening, A.dense, precision=HIGHEST)))
+        return _Normalised(rows), Matrix(whitening)
     factor = safe_divide(1, safe_norm(A, dtype), 1)
     return _Normalised(factor * A), factor * Identity(A.out_shape)
 

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from palmjax.core.blocks import Blocks, norm, safe_divide, safe_sqrt, squared, zeros_like
+from palmjax.core.blocks import Blocks, norm, safe_divide, safe_sqrt, select, squared, zeros_like
 from palmjax.core.compiling import compiled
 from palmjax.core.dtypes import with_precision, working_dtype
 from palmjax.core.pytree import Pytree
 from palmjax.core.types import PyTree, Scalar
 from palmjax.fits.constraints import Exact
 from palmjax.fits.squares import Squares
+from palmjax.learning.network.acceleration import FOR_EACH_LAYER, Smoothed, extrapolate, partly_whitened
 from palmjax.learning.network.conditioning import normalise_for_network, whiten_for_metric
 from palmjax.learning.network.guards import Carry, shorten, undo
 from palmjax.learning.network.metric import RIDGES, Metric
@@ -85,7 +86,7 @@ def _layer(
 ) -> tuple[Carry, Array]:
     """One step, with a layer's ``own`` schedule entries and weights; and the size of ``Ax + r − b``."""
     (values, weights), (iterate, memory, tripped, _, variance) = own, carry
-    A, b = form.A, form.b
+    b = form.b
     tau, gamma = (
         jnp.where(tripped, jnp.minimum(values[name], CLASSICAL[name]), values[name])
         for name in ("tau", "gamma")
@@ -102,7 +103,7 @@ def _layer(
         term = _LearnedTerm(prox, weights, Context(iterate.x, residual, unit, memory, response), bounds)
         form = form.replace(A=cast(Stack, _IgnoringMemory(form.A)), prior=term)
 
-    squared_norm = 1 + PENALTY_SHARE * bool(A.penalties)
+    squared_norm = 1 + PENALTY_SHARE * (len(b.parts) > 1)
     beta = values["beta"] / unit
     new, (r, g, *_) = step(form, iterate, beta, tau / squared_norm, gamma)
     if metric is not None and response is not None:
@@ -112,6 +113,23 @@ def _layer(
         new, memory = new._replace(x=new.x[0]), new.x[1]
     violation = lax.stop_gradient(norm(new.Ax + r - b))
     return carry._replace(iterate=new, memory=memory, noise_variance=variance), violation
+
+
+def _accelerated_layer(
+    form: StandardForm, unit: Array, balance: Array, first: Iterate, carry: Carry, own: PyTree
+) -> tuple[Carry, Array]:
+    """A `_layer` from the extrapolated point, which is the memory. The iterate keeps to the prior's bounds.
+
+    Once the guard has tripped, the steps are plain ones.
+    """
+    (values, weights), tripped = own, carry.tripped
+    start = select(tripped, carry.iterate, carry.memory)
+    if form.A.penalties:
+        safe = CLASSICAL["tau"] * (1 + PENALTY_SHARE) / (1 + PENALTY_SHARE * balance)
+        values = values | {"tau": jnp.where(tripped, jnp.minimum(values["tau"], safe), values["tau"])}
+        form = form.replace(A=Smoothed(form.A, jnp.where(tripped, 0, values["smoothing"]), balance))
+    new, violation = _layer(form, None, None, None, unit, carry._replace(iterate=start), (values, weights))
+    return new._replace(memory=extrapolate(start, new.iterate, first, values)), violation
 
 
 def _conditioned(A: Operator, b: Array, prox: LearnedProx | None) -> tuple[Operator, Array, Metric | None]:
@@ -132,6 +150,7 @@ def _conditioned(A: Operator, b: Array, prox: LearnedProx | None) -> tuple[Opera
 
 def forward(
     schedules: dict[str, Array],
+    acceleration: dict[str, Array],
     prox: LearnedProx | None,
     prior: Prior,
     A: Operator,
@@ -144,9 +163,17 @@ def forward(
     """The last iterate. Each schedule has one entry for each layer."""
     A, b = with_precision((A, b), working_dtype((A, b)))
     A, b, metric = _conditioned(A, b, prox)
+    balance, layers = None, len(schedules["beta"])
+    if acceleration := with_precision(acceleration, b.dtype):
+        measured = jax.eval_shape(A.apply, jax.ShapeDtypeStruct(A.in_shape, b.dtype))
+        A, b = partly_whitened(A, b.astype(jnp.result_type(b, measured)), acceleration["whitening"])
+        balance = jnp.exp(acceleration["balance"])
+        schedules = schedules | {
+            name: jnp.broadcast_to(acceleration[name], layers) for name in FOR_EACH_LAYER
+        }
     problem = harmonise(Problem(A, b, Exact(), None, prior))
     A, b, split, dtype = problem.A, problem.b, problem.split, problem.x_dtype
-    form = assemble(problem, problem.misfit, PENALTY_SHARE)
+    form = assemble(problem, problem.misfit, PENALTY_SHARE * (1 if balance is None else balance))
     schedules, prox, bounds = with_precision((schedules, prox, bounds), dtype)
 
     x, memory = (x0, None) if prox is None else prox.start(A, b, x0, dtype)
@@ -167,10 +194,14 @@ def forward(
     else:
         guard = partial(shorten, form.b)
 
-    def advance(carry: Carry, own: PyTree) -> tuple[Carry, None]:
-        return guard(carry, *_layer(form, prox, metric, bounds, unit, carry, own)), None
+    take_step = partial(_layer, form, prox, metric, bounds, unit)
+    if balance is not None:
+        memory = Iterate(x, Ax, y)
+        take_step = partial(_accelerated_layer, form, unit, balance, memory)
 
-    layers = len(schedules["beta"])
+    def advance(carry: Carry, own: PyTree) -> tuple[Carry, None]:
+        return guard(carry, *take_step(carry, own)), None
+
     weights = jax.tree.map(lambda w: jnp.broadcast_to(w, (layers, *w.shape[1:])), prox and prox.weights)
     variance = squared(Ax[0] - b).mean()
     first = Carry(Iterate(x, Ax, y), memory, jnp.asarray(False), lax.stop_gradient(limit), variance)

@@ -11,6 +11,7 @@ from palmjax.core.closures import user_code_key
 from palmjax.core.compiling import compiled
 from palmjax.core.pytree import Pytree, static
 from palmjax.core.types import Numbers, PyTree
+from palmjax.learning.network.acceleration import neutral
 from palmjax.learning.network.conditioning import stored_as
 from palmjax.learning.network.denoiser import Denoiser
 from palmjax.learning.network.layers import CLASSICAL, Bounds, forward
@@ -23,7 +24,7 @@ from palmjax.priors.base import Prior
 from palmjax.priors.own import PriorLike, as_prior
 from palmjax.solver.arguments import as_start, check_data
 
-PARTS = ("beta", "tau", "gamma", "mu", "prox")
+PARTS = ("beta", "tau", "gamma", "mu", "prox", "acceleration")
 CONVOLUTIONAL: dict[str, type[Denoiser] | type[Multiscale]] = {"conv": Denoiser, "multiscale": Multiscale}
 
 
@@ -41,13 +42,15 @@ class Unrolled(Pytree):
         tau: The step in ``x``, likewise.
         gamma: The step in ``y``, likewise.
         mu: The weight of the data fit, likewise, for noisy data. Without it, ``Ax = b`` is a constraint.
-        prior: Any prior, `L1` by default. It is not learned.
+        prior: Any prior, `L1` by default. It is not learned. A network that is given one also learns its
+            ``acceleration``: a few scalars for whitening, over-relaxation, an anchor and smoother steps.
         prox: A learned map to use instead of a prior: ``"threshold"`` for sparse vectors, ``"multiscale"``
             for images from any instrument, the lighter ``"conv"`` for images under random sensing, or a
             pytree function ``prox(v, t)`` whose arrays are to be learned.
         width: The channels of a convolutional prox.
         tied: All layers share one set of parameters.
-        frozen: What not to learn, among ``"beta"``, ``"tau"``, ``"gamma"``, ``"mu"`` and ``"prox"``.
+        frozen: What not to learn, among ``"beta"``, ``"tau"``, ``"gamma"``, ``"mu"``, ``"prox"`` and
+            ``"acceleration"``. The first three together freeze the last too.
         remat: Recompute each layer for the gradient, so that only the iterates are stored.
         seed: For the first weights of a convolutional prox.
 
@@ -60,6 +63,7 @@ class Unrolled(Pytree):
     logs: dict[str, Array]
     prox: LearnedProx | None
     prior: Prior
+    acceleration: dict[str, Array]
     layers: int = static()
     frozen: tuple[str, ...] = static()
     remat: bool = static()
@@ -94,7 +98,9 @@ class Unrolled(Pytree):
         frozen = (frozen,) if isinstance(frozen, str) else tuple(frozen)
         if unknown := [name for name in frozen if name not in PARTS]:
             raise ValueError(f"frozen names {unknown[0]!r}; choose from {', '.join(PARTS)}")
+        is_plain = prior is None or "acceleration" in frozen or set(CLASSICAL) <= set(frozen)
         self._set(
+            acceleration={} if is_plain else neutral(distinct),
             logs={name: _as_logs(value, name, distinct) for name, value in values.items()},
             prox=learned,
             prior=as_prior(prior),
@@ -138,8 +144,9 @@ class Unrolled(Pytree):
         return {name: self._schedule(name) for name in PARTS if name in self.logs}
 
     def parameters(self) -> dict[str, PyTree]:
-        """What training changes: the logarithms of the schedules and the prox, less what is frozen."""
+        """What training changes: the schedules' logarithms, the prox and the acceleration, unless frozen."""
         parts = self.logs | {"prox": jax.tree.map(lambda w: w if _is_inexact(w) else None, self.prox)}
+        parts |= {"acceleration": self.acceleration} if self.acceleration else {}
         return {name: part for name, part in parts.items() if name not in self.frozen}
 
     def with_parameters(self, parameters: dict[str, PyTree]) -> "Unrolled":
@@ -147,7 +154,9 @@ class Unrolled(Pytree):
         logs = {name: parameters.get(name, log) for name, log in self.logs.items()}
         changed = parameters.get("prox", self.prox)
         prox = jax.tree.map(lambda old, new: old if new is None else new, self.prox, changed)
-        return self.replace(logs=logs, prox=prox)
+        return self.replace(
+            logs=logs, prox=prox, acceleration=parameters.get("acceleration", self.acceleration)
+        )
 
     def __call__(self, A: OperatorLike, b: Numbers, *, x0: Numbers | None = None) -> Array:
         """The estimate of ``x`` from ``b = A x``, starting at ``x0`` if given.
@@ -170,7 +179,7 @@ def apply_layers(
     # What is frozen gets no gradient.
     net = lax.stop_gradient(net).with_parameters(net.parameters()).replace(prior=net.prior)
     A = A if net.orthonormalises is None else stored_as(A, dense=net.orthonormalises)
-    return forward(net.schedules(), net.prox, net.prior, A, b, x0, bounds, remat=net.remat)
+    return forward(net.schedules(), net.acceleration, net.prox, net.prior, A, b, x0, bounds, remat=net.remat)
 
 
 @compiled("code")
@@ -186,7 +195,7 @@ def code_key(net: Unrolled, A: Operator, b: PyTree) -> Hashable:
 def _one_layer(net: Unrolled, A: Operator, b: Array) -> Array:
     schedules, weights = jax.tree.map(lambda each: each[:1], (net.schedules(), net.prox and net.prox.weights))
     prox = net.prox and net.prox.replace(weights=weights)
-    return forward(schedules, prox, net.prior, A, b, None, remat=False)
+    return forward(schedules, {}, prox, net.prior, A, b, None, remat=False)
 
 
 def _is_inexact(array: Array) -> bool:

@@ -1,8 +1,8 @@
 """The file that holds all that a training run needs to go on after a kill."""
 
+import json
 import re
 from collections.abc import Callable, Sequence
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,11 +13,13 @@ from palmjax.core.processes import from_leader, is_leader
 from palmjax.core.types import PyTree
 from palmjax.files.atomic import check_writable, write_bytes
 from palmjax.files.errors import FileError, StrPath, warn
-from palmjax.learning.storage.container import ContentError, fill, named_leaves, pack, unpack
+from palmjax.learning.network.network import Unrolled
+from palmjax.learning.storage.container import ContentError, fill, is_key, named_leaves, pack, unpack
+from palmjax.learning.storage.encoding import CHECKPOINT, encode_network
 from palmjax.learning.storage.models import read_encoded
 
-KIND = "checkpoint"
 RECORDS = ("loss", "checked", "validation")
+_HARMLESS = ("speed=", "the number of steps")  # They never cause a refusal.
 _ROUNDING = 1e-3  # Far more than processors differ by, and far less than two runs do.
 
 
@@ -35,20 +37,32 @@ class Snapshot(NamedTuple):
 Fingerprint = dict[str, list[list[float]]]
 
 
-def fingerprint(start: PyTree, validation: PyTree) -> Fingerprint:
-    """What tells one run from another, so that none goes on from another's checkpoint.
+def fingerprint(parts: dict[str, PyTree], most: int | None = None) -> Fingerprint:
+    """What tells one run from another, from about the ``most`` entries of each array, or from all.
 
     It is each array's norm and a few fixed projections, which `agree` compares up to rounding. A hash would
     change with the processor, since even the user's own arrays are often computed.
     """
 
     def sketch(leaf: PyTree) -> list[float]:
-        values = np.ravel(leaf).astype(complex).view(float)
+        leaf = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+        values = leaf.ravel()[:: leaf.size // most + 1 if most else 1].astype(complex).view(float)
+        values = np.where(np.isfinite(values), values, 0)  # A bound may be infinite.
         phases = np.arange(values.size) ** 2 % 10007
         return [float(np.linalg.norm(values)), *(float(values @ np.cos(k * phases + k)) for k in (1, 2, 3))]
 
-    parts = {"starting network": start, "data or seed": validation}
     return {name: list(map(sketch, jax.tree.leaves(tree))) for name, tree in parts.items()}
+
+
+class Identity(NamedTuple):
+    """What a checkpoint records of the call that made it."""
+
+    fingerprint: Fingerprint
+    """A run with another is refused."""
+    options: dict[str, PyTree]
+    """The arguments that are words or numbers."""
+    inputs: Fingerprint
+    """The other arguments, which only serve to name the cause of a refusal."""
 
 
 def agree(ours: Sequence[Sequence[float]], theirs: Sequence[Sequence[float]]) -> bool:
@@ -59,16 +73,36 @@ def agree(ours: Sequence[Sequence[float]], theirs: Sequence[Sequence[float]]) ->
     )
 
 
-def _encode(run: Snapshot, settings: dict[str, PyTree]) -> bytes:
+def _encode(run: Snapshot, settings: dict[str, PyTree], **others: np.ndarray) -> bytes:
     records = {name: np.array(getattr(run, name)) for name in RECORDS}
-    return pack(KIND, settings, named_leaves(run[:3]) | records)
+    return pack(CHECKPOINT, settings, named_leaves(run[:3]) | records | others)
 
 
-def _decode(like: Snapshot, identity: Fingerprint, content: bytes) -> Snapshot:
-    settings, arrays = unpack(KIND, content)
-    for name, value in identity.items():
-        if not agree(settings.get("fingerprint", identity)[name], value):  # The oldest files have none.
-            raise ContentError(f"is from a run with another {name}; restore that, or start afresh")
+def _changes(stored: dict[str, PyTree], identity: Identity, ignored: Sequence[str] = ()) -> list[str]:
+    before, options = stored.get("options", {}), json.loads(json.dumps(identity.options))
+    return [
+        f"{name} was {before[name]} and is now {now}"
+        for name, now in options.items()
+        if before.get(name, now) != now and name not in ignored
+    ]
+
+
+def _refusal(stored: dict[str, PyTree], identity: Identity, otherwise: str) -> str:
+    """It names the arguments that changed, as far as the file tells."""
+    before = stored.get("inputs", identity.inputs)
+    changed = [name for name, now in identity.inputs.items() if not agree(before[name], now)]
+    cause = f"is from a run with another {changed[0] if changed else otherwise}"
+    if changes := _changes(stored, identity, _HARMLESS):
+        cause = f"is from another run: {'; '.join(changes)}"
+    return f"{cause}; restore that, or start afresh"
+
+
+def _decode(like: Snapshot, identity: Identity, content: bytes) -> tuple[Snapshot, dict[str, PyTree]]:
+    stored, arrays = unpack(CHECKPOINT, content)
+    arrays.pop("model", None)
+    for name, value in identity.fingerprint.items():
+        if not agree(stored.get("fingerprint", identity.fingerprint)[name], value):  # The oldest have none.
+            raise ContentError(_refusal(stored, identity, name))
     loss, checked, validation = (arrays.pop(name).tolist() for name in RECORDS)
     # Earlier files call the patterns of learn_sampling by their place among the arrays of the operator.
     arrays = {re.sub(r"\boperator\.\d+$", "operator.latent", name): each for name, each in arrays.items()}
@@ -76,13 +110,14 @@ def _decode(like: Snapshot, identity: Fingerprint, content: bytes) -> Snapshot:
         parameters, state, best = fill(like[:3], arrays)
     except ContentError as error:
         raise ContentError("is from a run with another optimiser; restore that, or start afresh") from error
-    return Snapshot(parameters, state, best, loss, checked, validation)
+    return Snapshot(parameters, state, best, loss, checked, validation), stored
 
 
 class Checkpoint:
     """A file for `palmjax.train` to save its state in, atomically, and to go on from if it exists.
 
-    In a cluster, only process 0 touches it, so no shared disk is needed.
+    In a cluster, only process 0 touches it, so no shared disk is needed. `palmjax.load` reads its best
+    network so far.
 
     Raises:
         FileError: The file cannot be written.
@@ -92,37 +127,32 @@ class Checkpoint:
         if is_leader():
             check_writable(path)
         self.path = Path(path)
-        self.options: dict[str, PyTree] = {}
+        self._stored: dict[str, PyTree] = {}
 
-    def _note_changes(self, content: bytes) -> None:
-        before = unpack(KIND, content)[0].get("options", {})
-        changes = [
-            f"{name} was {before[name]} and is now {now}"
-            for name, now in self.options.items()
-            if before.get(name, now) != now
-        ]
-        if changes:
+    def _read(self, decode: Callable[[bytes], bytes]) -> bytes:
+        """What process 0 makes of the file; nothing if there is none."""
+        exists = is_leader() and self.path.exists()
+        return from_leader(read_encoded(self.path, "a checkpoint", decode) if exists else b"")
+
+    def is_version_1(self) -> bool:
+        # Such a run had no acceleration to learn, and goes on without.
+        return self._read(lambda content: bytes(["model" not in unpack(CHECKPOINT, content)[1]])) == b"\x01"
+
+    def restore(self, fresh: Snapshot, identity: Identity) -> Snapshot:
+        # The run in the file, or else ``fresh``.
+        content = self._read(lambda content: _encode(*_decode(fresh, identity, content)))
+        run, self._stored = _decode(fresh, identity, content) if content else (fresh, {})
+        return run
+
+    def check_scores(self, run: Snapshot, identity: Identity, scores: list[float]) -> None:
+        # Later steps must beat the stored scores of the first and best networks, so they must be this run's.
+        if not agree([[run.validation[0], float(np.nanmin(run.validation))]], [scores]):
+            cause = "loss" if "inputs" in self._stored else "loss, data or starting network"
+            raise FileError(self.path, _refusal(self._stored, identity, cause))
+        if is_leader() and (changes := _changes(self._stored, identity)):
             warn(self.path, f"the run goes on, but {'; '.join(changes)}")
 
-    def restore(self, fresh: Snapshot, identity: Fingerprint, options: dict[str, PyTree]) -> Snapshot:
-        # The run in the file, or else ``fresh``. Another identity is refused; other options only warn.
-        self.options = options
-        decode, content = partial(_decode, fresh, identity), b""
-        if is_leader() and self.path.exists():
-            content = _encode(read_encoded(self.path, "a checkpoint", decode), {})
-            read_encoded(self.path, "a checkpoint", self._note_changes)
-        content = from_leader(content)
-        return decode(content) if content else fresh
-
-    def check_scores(self, run: Snapshot, start: PyTree, validate: Callable[[PyTree], float]) -> None:
-        # Later steps must beat the stored scores, so those must be what this run would give.
-        stored = [run.validation[0], float(np.nanmin(run.validation))]
-        if not agree([stored], [[validate(start), validate(run.best)]]):
-            cause = (
-                "is from a run with another loss, data or starting network, as its scores are not this run's"
-            )
-            raise FileError(self.path, f"{cause}; restore that, or start afresh")
-
-    def save(self, run: Snapshot, identity: Fingerprint) -> None:
+    def save(self, run: Snapshot, identity: Identity, best: Unrolled) -> None:
         if is_leader():
-            write_bytes(self.path, _encode(run, {"fingerprint": identity, "options": self.options}))
+            model = np.frombuffer(encode_network(best), np.uint8)
+            write_bytes(self.path, _encode(run, identity._asdict(), model=model))

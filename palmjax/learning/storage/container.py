@@ -12,7 +12,8 @@ from jax import Array
 
 from palmjax.core.types import PyTree
 
-VERSION = 1
+VERSION = 2
+"""Version 2 adds a network's acceleration, and to a checkpoint its best network."""
 KEY = "palmjax"
 
 Arrays = dict[str, np.ndarray]
@@ -30,13 +31,15 @@ def _checksum(settings: object, arrays: Arrays) -> str:
     return digest.hexdigest()
 
 
-def pack(kind: str, settings: dict[str, Any], arrays: Arrays) -> bytes:
+def pack(kind: str, settings: dict[str, Any], arrays: Arrays, *, plain: bool = False) -> bytes:
+    """A ``plain`` file holds nothing that version 1 lacked, and is marked as of that version."""
+    version = 1 if plain else VERSION
     # One entry, because safetensors writes several in an order that differs from run to run.
-    header = {"kind": kind, "version": VERSION, "settings": settings, "sha256": _checksum(settings, arrays)}
+    header = {"kind": kind, "version": version, "settings": settings, "sha256": _checksum(settings, arrays)}
     return safetensors.numpy.save(arrays, metadata={KEY: json.dumps(header)})
 
 
-def unpack(kind: str, content: bytes) -> tuple[dict[str, Any], Arrays]:
+def unpack(kind: str, content: bytes, *, or_kind: str | None = None) -> tuple[dict[str, Any], Arrays]:
     """The settings and arrays that `pack` was given."""
     arrays = safetensors.numpy.load(content)
     # The library has checked the layout, but gives the metadata only of a file on disk.
@@ -48,7 +51,7 @@ def unpack(kind: str, content: bytes) -> tuple[dict[str, Any], Arrays]:
         raise ContentError(
             f"has format version {header['version']}, but this palmjax reads up to {VERSION}; upgrade palmjax"
         )
-    if header["kind"] != kind:
+    if header["kind"] not in (kind, or_kind):
         raise ContentError(f"is a {header['kind']}, not a {kind}")
     if header["sha256"] != _checksum(header["settings"], arrays):
         raise ContentError("is damaged: its checksum does not match its contents")
@@ -59,13 +62,13 @@ def _name(path: jax.tree_util.KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def _is_key(leaf: Array) -> bool:
+def is_key(leaf: Array) -> bool:
     return jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)
 
 
 def _storable(leaf: Array) -> np.ndarray:
     """Random keys as their bits, and complex numbers as pairs, since safetensors holds neither."""
-    array = np.array(jax.random.key_data(leaf) if _is_key(leaf) else leaf, order="C")
+    array = np.array(jax.random.key_data(leaf) if is_key(leaf) else leaf, order="C")
     return np.stack([array.real, array.imag], axis=-1) if np.iscomplexobj(array) else array
 
 
@@ -85,7 +88,7 @@ def fill(like: Tree, arrays: Arrays) -> Tree:
 
     def restore(path: jax.tree_util.KeyPath, leaf: Array) -> Array:
         array = arrays[_name(path)]
-        if _is_key(leaf):
+        if is_key(leaf):
             return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(leaf))
         array = array[..., 0] + 1j * array[..., 1] if jnp.iscomplexobj(leaf) else array
         return jax.device_put(array.astype(jnp.result_type(leaf)))

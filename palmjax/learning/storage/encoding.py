@@ -1,11 +1,13 @@
 """A network to and from bytes."""
 
+import re
 from typing import Any
 
 import jax
 import numpy as np
 
 from palmjax.core.closures import without_captures
+from palmjax.learning.network.acceleration import neutral
 from palmjax.learning.network.network import CONVOLUTIONAL, Unrolled
 from palmjax.learning.network.proxes import LearnedProx, Threshold
 from palmjax.learning.network.scope import Scope
@@ -14,7 +16,7 @@ from palmjax.priors.base import Prior
 from palmjax.priors.sparsity import L1, GroupL1
 from palmjax.priors.total_variation import TV
 
-KIND = "model"
+KIND, CHECKPOINT = "model", "checkpoint"
 CUSTOM = "custom"
 """Stands for a part whose arrays are saved, but whose structure only its maker knows."""
 MOST_LAYERS = 100_000
@@ -47,19 +49,23 @@ def _describe_prox(prox: LearnedProx | None) -> dict[str, object]:
     return {"prox": prox and ("threshold" if isinstance(prox, Threshold) else CUSTOM)}
 
 
-def encode_network(net: Unrolled) -> bytes:
-    net = without_captures(net)
-    settings = {
+def describe_network(net: Unrolled) -> dict[str, Any]:
+    return {
         "layers": net.layers,
         "tied": len(net.logs["beta"]) < net.layers,
         "prior": _describe_prior(net.prior),
         **_describe_prox(net.prox),
         "frozen": net.frozen,
-        "remat": net.remat,
-        "scope": net.scope and net.scope._asdict(),
     }
+
+
+def encode_network(net: Unrolled) -> bytes:
+    net = without_captures(net)
+    settings = describe_network(net) | {"remat": net.remat, "scope": net.scope and net.scope._asdict()}
     settings |= {} if net.orthonormalises is None else {"orthonormalises": net.orthonormalises}
-    return pack(KIND, settings, named_leaves(net))
+    return pack(
+        KIND, settings, named_leaves(net), plain=not net.acceleration and "acceleration" not in net.frozen
+    )
 
 
 def _build(arrays: Arrays, prior: Any, prox: str | None, width: int = 1, **options: Any) -> Unrolled:
@@ -77,12 +83,31 @@ def _build(arrays: Arrays, prior: Any, prox: str | None, width: int = 1, **optio
     return Unrolled(prior=prior, prox=prox, width=width, mu=1.0 if "logs.mu" in arrays else None, **options)
 
 
+def _best_parameters(arrays: Arrays, like: Unrolled | None) -> Unrolled:
+    """A checkpoint of version 1 holds only what is trained. The best of that is its third part."""
+    if like is None:
+        raise ContentError(
+            "is a checkpoint from an earlier palmjax, which does not describe its network; resume its run, "
+            "or load it with like=, the network that the run started from"
+        )
+    like = like.replace(acceleration={})
+    best = {name[2:]: each for name, each in arrays.items() if re.match(r"2\.(?!operator)", name)}
+    return like.with_parameters(fill(like.parameters(), best))
+
+
 def decode_network(content: bytes, like: Unrolled | None = None) -> Unrolled:
-    settings, arrays = unpack(KIND, content)
+    """That of a model, or the best so far of a checkpoint."""
+    settings, arrays = unpack(KIND, content, or_kind=CHECKPOINT)
+    if "model" in arrays:
+        settings, arrays = unpack(KIND, arrays["model"].tobytes())
+    elif "validation" in arrays:
+        return _best_parameters(arrays, like)
     scope, orthonormalises = settings.pop("scope"), settings.pop("orthonormalises", None)
     if like is not None and like.layers != settings["layers"]:
         raise ContentError(f"has {settings['layers']} layers, but like has {like.layers}")
-    net = fill(_build(arrays, **settings) if like is None else without_captures(like), arrays)
+    net = _build(arrays, **settings) if like is None else without_captures(like)
+    is_accelerated = net.prox is None and "acceleration.whitening" in arrays
+    net = fill(net.replace(acceleration=neutral(len(net.logs["beta"])) if is_accelerated else {}), arrays)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(net.replace(frozen=()).parameters())):
         raise ContentError("holds NaN or infinity among its parameters")
     if scope is not None:

@@ -31,7 +31,7 @@ def save(path: StrPath, net: Unrolled) -> None:
 
 
 def load(path: StrPath, *, like: Unrolled | None = None) -> Unrolled:
-    """Read a network that `save` wrote. No code is run from the file.
+    """Read a network that `save` wrote, or the best so far of a `Checkpoint`. No code is run from the file.
 
     Args:
         path: The file.

@@ -71,6 +71,10 @@ def train_on_images(
     batches = mixture.batches if net.for_any_instrument else patches.batches
     validation = list(itertools.islice(batches(held_out, ratios, batch_size, seed), VALIDATION_BATCHES))
     dataset = Dataset(partial(batches, training, ratios, batch_size, seed), validation, len(sound))
-    options |= {"batch_size=": batch_size, "the training set": describe(sound.source)}
-    trained, history = optimise(net, dataset, image_loss, steps, optimizer, checkpoint, progress, options)
-    return trained.replace(scope=ANY if net.for_any_instrument else Scope(*ratios, SCHEMES)), history
+    options |= {"batch_size=": batch_size, "ratio=": ratios, "seed=": seed}
+    options |= {"the training set": describe(sound.source)}
+    finish = partial(Unrolled.replace, scope=ANY if net.for_any_instrument else Scope(*ratios, SCHEMES))
+    trained, history = optimise(
+        net, dataset, image_loss, steps, optimizer, checkpoint, progress, options, finish
+    )
+    return finish(trained), history

@@ -25,10 +25,18 @@ from palmjax.core.placement import Devices, all_devices, fetch, replicate
 from palmjax.core.processes import check_agreement, from_all
 from palmjax.core.progress import bar
 from palmjax.core.types import PyTree
-from palmjax.learning.datasets.batch import Batch, Dataset
+from palmjax.learning.datasets.batch import Batch, Dataset, TrainingWarning
 from palmjax.learning.network.network import Unrolled
 from palmjax.learning.network.proxes import LearnedProx
-from palmjax.learning.storage.checkpoints import Checkpoint, Snapshot, agree, fingerprint
+from palmjax.learning.storage.checkpoints import (
+    Checkpoint,
+    Fingerprint,
+    Identity,
+    Snapshot,
+    agree,
+    fingerprint,
+)
+from palmjax.learning.storage.encoding import describe_network
 from palmjax.learning.training.designs import Design
 from palmjax.learning.training.history import History
 from palmjax.learning.training.losses import Loss
@@ -42,10 +50,6 @@ CHECKS = 50
 LONGEST_GAP = 1000
 MOST_SKIPS = 50
 """Training stops after this many skipped steps in a row."""
-
-
-class TrainingWarning(UserWarning):
-    """Training stopped early, or did not improve the network."""
 
 
 class Trainable(Protocol):
@@ -115,6 +119,21 @@ def _code_key(loss: Loss, net: Trainable, batch: Batch) -> Hashable:
     return network, program_key(loss, batch.x, batch.x)
 
 
+def _with_fields(model: Model, **fields: object) -> Model:
+    """With those fields of the network in it changed."""
+
+    def is_net(node: object) -> bool:
+        return isinstance(node, Unrolled)
+
+    return jax.tree.map(lambda node: node.replace(**fields) if is_net(node) else node, model, is_leaf=is_net)
+
+
+def _inputs(net: Unrolled, batch: Batch) -> Fingerprint:
+    """In this order, since a change in one of them changes those after it."""
+    inputs = {"starting network": net, "set of signals": None if batch.scored else batch.x}
+    return fingerprint(fetch(inputs) | {"operator": fetch(batch.A), "set of measurements": batch.b}, 2**16)
+
+
 @standard_promotion
 def optimise(
     net: Model,
@@ -125,27 +144,34 @@ def optimise(
     checkpoint: Checkpoint | None,
     progress: bool | OnStep | None,
     options: dict[str, object],
+    finish: Callable[[Model], Unrolled],
 ) -> tuple[Model, History]:
     """Take ``steps`` steps, or those that the checkpoint lacks, and return the best network.
 
-    ``options`` are the settings that may change when a run is resumed, which it then says.
+    A resumed run says which of its ``options`` have changed. ``finish`` gives the network that a user gets.
     """
     if not isinstance(checkpoint, Checkpoint | None):
         raise TypeError(f"checkpoint must be palmjax.Checkpoint(path), not {type(checkpoint).__name__}")
-    net = net.replace(scope=None, orthonormalises=None) if isinstance(net, Unrolled) else net
+    net = _with_fields(net, scope=None, orthonormalises=None)
+    if checkpoint is not None and checkpoint.is_version_1():
+        net = _with_fields(net, acceleration={})
     start = net.parameters()
     if not jax.tree.leaves(start):
         raise ValueError(
             f"the network has nothing to learn: {', '.join(getattr(net, 'frozen', ()))} are all frozen"
         )
 
-    identity = fingerprint(start, [(batch.x, batch.b) for batch in dataset.validation])
-    leaders = from_all(identity)[0]
+    validation = [(batch.x, batch.b) for batch in dataset.validation]
+    prints = fingerprint({"starting network": start, "data or seed": validation})
+    leaders = from_all(prints)[0]
     facts = {"number of steps": steps, "number of examples": dataset.size, "speed=": options.get("speed=")}
-    check_agreement(facts | {name: agree(leaders[name], identity[name]) for name in identity})
+    check_agreement(facts | {name: agree(leaders[name], prints[name]) for name in prints})
     run = Snapshot(start, jax.jit(optimizer.init)(start), start, [], [0], [])
     if checkpoint is not None:
-        run = checkpoint.restore(run, identity, options | {"the number of steps": steps})
+        options = options | {"the number of steps": steps}
+        options |= {f"the network's {name}": value for name, value in describe_network(finish(net)).items()}
+        identity = Identity(prints, options, _inputs(finish(net), dataset.validation[0]))
+        run = checkpoint.restore(run, identity)
     devices = all_devices()
     keyed = Keyed((loss, _code_key(loss, net, dataset.validation[0])), loss)
     net, parameters, state = replicate((net, run.parameters, run.state), devices)
@@ -157,7 +183,9 @@ def optimise(
     if not run.validation:
         run.validation.append(validate(parameters))
     elif checkpoint is not None:
-        checkpoint.check_scores(run, start, lambda each: validate(replicate(each, devices)))
+        checkpoint.check_scores(
+            run, identity, [validate(replicate(each, devices)) for each in (start, run.best)]
+        )
     if not np.isfinite(run.validation[0]):
         raise ValueError("the validation loss is not finite before training; check the signals and the loss")
 
@@ -178,7 +206,7 @@ def optimise(
                 run.checked.append(len(run.loss))
                 run.validation.append(score)
                 if checkpoint is not None:
-                    checkpoint.save(run, identity)
+                    checkpoint.save(run, identity, finish(fetch(net.with_parameters(run.best))))
             report(len(run.loss), run.validation[-1])
 
     best = jax.device_put(fetch(net.with_parameters(run.best)))

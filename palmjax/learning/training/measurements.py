@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 import jax
 import numpy as np
@@ -67,7 +68,10 @@ def train_on_measurements(
     dataset = Dataset(
         batches, [batch(hide_rows, index, 2**31 + index) for index in held.tolist()], len(sound)
     )
-    options |= {"the training set": description}
-    trained, history = optimise(net, dataset, nmse, steps, optimizer, checkpoint, progress, options)
+    options |= {"seed=": seed, "the training set": description}
     ratios = [A.shape[0] / A.shape[1] for A, _ in equations]
-    return trained.replace(scope=ANY if net.for_any_instrument else Scope(min(ratios), max(ratios))), history
+    finish = partial(
+        Unrolled.replace, scope=ANY if net.for_any_instrument else Scope(min(ratios), max(ratios))
+    )
+    trained, history = optimise(net, dataset, nmse, steps, optimizer, checkpoint, progress, options, finish)
+    return finish(trained), history

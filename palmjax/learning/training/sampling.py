@@ -1,7 +1,8 @@
 """Learning what to measure, together with the network that reconstructs it."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from palmjax.core.pytree import Pytree, static
 from palmjax.core.types import Numbers, PyTree
 from palmjax.learning.datasets.batch import Batch, Dataset
 from palmjax.learning.datasets.examples import as_examples
+from palmjax.learning.datasets.own_operators import is_operator_list, own_operators
 from palmjax.learning.datasets.sources import with_noise
 from palmjax.learning.network.network import Unrolled
 from palmjax.learning.storage.checkpoints import Checkpoint
@@ -23,8 +25,8 @@ from palmjax.learning.training.history import History
 from palmjax.learning.training.loop import OnStep, optimise
 from palmjax.learning.training.losses import Loss, nmse
 from palmjax.learning.training.optimizer import as_optimizer
-from palmjax.learning.training.signals import as_snr, trained_for
-from palmjax.ops.algebra.foreign import OperatorLike
+from palmjax.learning.training.signals import as_snr, data_options, trained_for
+from palmjax.ops.algebra.foreign import OperatorLike, as_operator
 from palmjax.ops.algebra.rows import WeightedRows
 from palmjax.ops.base import Operator
 
@@ -61,9 +63,16 @@ class _Camera(Pytree):
         return self.net.schedules()
 
 
+def _check_shared(operators: Sequence[Operator]) -> None:
+    first, *others = ([part.value for part in A.learnable()] for A in operators)
+    if not all(len(other) == 1 and np.array_equal(other[0], first[0]) for other in others):
+        kind = operators[0].learnable()[0].kind
+        raise ValueError(f"one setting is learned for all operators, so all must start with the same {kind}")
+
+
 def learn_sampling(
     net: Unrolled,
-    A: OperatorLike | Make,
+    A: OperatorLike | Sequence[OperatorLike] | Make,
     signals: Numbers | Iterable[Numbers],
     *,
     start: PyTree = None,
@@ -74,7 +83,7 @@ def learn_sampling(
     optimizer: optax.GradientTransformation | None = None,
     batch_size: int | None = None,
     snr: Numbers | None = None,
-    validation: Numbers | None = None,
+    validation: Numbers | tuple[Any, ...] | None = None,
     loss: Loss = nmse,
     seed: int = 0,
     checkpoint: Checkpoint | None = None,
@@ -88,8 +97,9 @@ def learn_sampling(
 
     Args:
         net: Where the network starts.
-        A: Where the instrument starts: an operator with one such setting, as its `learnable` says. Or, with
-            ``start``, any JAX function ``make(theta)`` from a pytree of parameters to an operator.
+        A: Where the instrument starts: an operator with one such setting, as its `learnable` says. Or a
+            list of them, one for each example, that share it, as scans share a mask but not coil maps. Or,
+            with ``start``, any JAX function ``make(theta)`` from a pytree of parameters to an operator.
         signals: As for `train`, and likewise the arguments after ``fewest``.
         start: The first ``theta``. By default a step moves each array by up to 3 % of its first size.
         binary: True learns patterns of 0 and 1, which a mirror array can show; they start as 1 where the
@@ -99,29 +109,42 @@ def learn_sampling(
             well. They lie along the last axis of the measurements.
 
     Returns:
-        The operator, of the same kind as ``A``, or else ``theta``; the network for it; and the history of the
-        run. Read the operator's ``mask``, ``angles``, ``points``, ``kernel`` or ``matrix``; for a product of
-        several, ``A.learnable()[0].value``.
+        An operator of the same kind as ``A``, a list of them, or ``theta``; the network for it; and the
+        history of the run. Read the operator's ``mask``, ``angles``, ``points``, ``kernel`` or ``matrix``;
+        for a product of several, ``A.learnable()[0].value``.
     """
     steps, seed = as_count(steps, "steps"), as_count(seed, "seed", least=0)
-    A, design = as_design(A, start, binary, rescale=optimizer is None)
+    operators = cast(Sequence[OperatorLike], A) if is_operator_list(A) else None
+    A, design = as_design(A if operators is None else operators[0], start, binary, rescale=optimizer is None)
     optimizer, options = as_optimizer(net, steps, speed, optimizer, with_operator=True)
     if fewest is not None and not isinstance(design, Patterns | Made):
         raise ValueError(f"fewest= puts patterns in order, but A has {A.learnable()[0].kind!r}; leave it out")
     if fewest is not None and (fewest := as_count(fewest, "fewest")) > A.out_shape[-1]:
         raise ValueError(f"fewest is {fewest}, but A has only {A.out_shape[-1]} patterns")
-    camera = _Camera(net.replace(scope=None, orthonormalises=None), design, as_snr(snr), fewest)
-    stream, held_out = as_examples(signals, validation, A.in_shape, batch_size, seed)
-    shared = replicate(A, all_devices())
+    camera = _Camera(net, design, as_snr(snr), fewest)
+    if operators is None:
+        stream, held_out = as_examples(signals, validation, A.in_shape, batch_size, seed)
+        batch = partial(Batch, replicate(A, all_devices()), None)
+        examples = Dataset(lambda first: map(batch, stream(first)), list(map(batch, held_out)))
+    else:
+        every, examples = own_operators(net, operators, signals, None, validation, batch_size, None, seed)
+        _check_shared(every)
 
-    def batches(groups: Iterable[Array], purpose: int, start: int) -> Iterator[Batch]:
-        for index, x in enumerate(groups, start):
-            seeds = np.random.default_rng([seed, purpose, index]).integers(2**31, size=len(x), dtype=np.int32)
-            yield Batch(shared, (fetch(x), seeds), fetch(x))
+    def seeded(batches: Iterable[Batch], purpose: int, first: int) -> Iterator[Batch]:
+        """The camera measures each signal itself, with the noise of a seed."""
+        for index, batch in enumerate(batches, first):
+            x, rng = fetch(batch.x), np.random.default_rng([seed, purpose, index])
+            yield batch.replace(x=x, b=(x, rng.integers(2**31, size=len(x), dtype=np.int32)))
 
-    dataset = Dataset(lambda start: batches(stream(start), 0, start), list(batches(held_out, 1, 0)))
-    camera, history = optimise(camera, dataset, loss, steps, optimizer, checkpoint, progress, options)
-    net = trained_for(camera.net, A)
-    if fewest is not None and net.scope is not None:
-        net = net.replace(scope=net.scope._replace(lowest=net.scope.lowest * fewest / A.out_shape[-1]))
-    return camera.design.result(A), net, history
+    dataset = Dataset(lambda at: seeded(examples.batches(at), 0, at), list(seeded(examples.validation, 1, 0)))
+    options |= data_options(seed, batch_size, camera.snr) | {
+        "fewest=": fewest,
+        "binary=": binary if binary is None else bool(binary),
+    }
+
+    def finish(camera: _Camera) -> Unrolled:
+        return trained_for(camera.net, [A], 1 if fewest is None else fewest / A.out_shape[-1])
+
+    camera, history = optimise(camera, dataset, loss, steps, optimizer, checkpoint, progress, options, finish)
+    results = [camera.design.result(as_operator(each)) for each in operators or [A]]
+    return results if operators else results[0], finish(camera), history

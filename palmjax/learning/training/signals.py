@@ -1,23 +1,26 @@
 """Training a network from examples of the signals that it will meet, or of their measurements."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
 
-import jax
 import numpy as np
 import optax
 from jax import Array
 
 from palmjax.core.checks import as_count, as_finite
 from palmjax.core.types import Numbers
+from palmjax.learning.datasets.batch import TrainingWarning
 from palmjax.learning.datasets.examples import as_examples, as_measured_examples
+from palmjax.learning.datasets.own_operators import is_operator_list, own_operators
 from palmjax.learning.datasets.sources import Draw, as_dataset, first_operator, is_draw, refuse_pair
 from palmjax.learning.network.conditioning import is_wide_matrix
 from palmjax.learning.network.network import Unrolled
 from palmjax.learning.network.scope import Scope
 from palmjax.learning.storage.checkpoints import Checkpoint
 from palmjax.learning.training.history import History
-from palmjax.learning.training.loop import OnStep, TrainingWarning, optimise
+from palmjax.learning.training.loop import OnStep, optimise
 from palmjax.learning.training.losses import Loss, nmse
 from palmjax.learning.training.optimizer import as_optimizer
 from palmjax.ops.algebra.foreign import OperatorLike
@@ -36,7 +39,7 @@ def _warn_of_hidden_weights(net: Unrolled, signal: np.ndarray) -> None:
 
 def train(
     net: Unrolled,
-    A: OperatorLike | Draw,
+    A: OperatorLike | Sequence[OperatorLike] | Draw,
     signals: Numbers | Iterable[Numbers] | None,
     *,
     measurements: Numbers | None = None,
@@ -45,7 +48,7 @@ def train(
     optimizer: optax.GradientTransformation | None = None,
     batch_size: int | None = None,
     snr: Numbers | None = None,
-    validation: Numbers | tuple[Numbers, Numbers] | None = None,
+    validation: Numbers | tuple[Any, ...] | None = None,
     loss: Loss = nmse,
     seed: int = 0,
     checkpoint: Checkpoint | None = None,
@@ -54,16 +57,19 @@ def train(
     """Train a network to recover signals ``x`` from ``A @ x``.
 
     The result is the network that did best on validation, and so is never worse there than the one given.
-    A step whose loss or update is not finite is skipped. A warning gives advice if training gets nowhere.
+    An example that holds NaN is refused. A step whose loss or update is not finite is skipped.
+    A warning gives advice if training gets nowhere.
 
     Each batch is shared out among all devices, which changes the result only by rounding. In a cluster, every
     process makes the same call, with the same signals, and gets the same network.
 
     Args:
         net: Where to start.
-        A: A matrix or an operator; or a function that draws a new one for every batch from a JAX key.
+        A: A matrix or an operator; a list with one for each example, which may differ in size; or a function
+            that draws a new one for every batch from a JAX key.
         signals: Examples along the first axis of an array, which may be memory-mapped; or an iterable of
-            such batches, which is gone through again whenever it ends. None learns from ``measurements``
+            such batches, which is gone through again whenever it ends; or a list of pictures of any sizes,
+            from which patches of the operator's size are drawn. None learns from ``measurements``
             alone, by hiding some of them from the network and having it predict those. A trained network
             for any instrument is only validated so, and learns from shrunken copies of its own estimates.
         measurements: What an instrument measured of each of the ``signals``, in the place of ``A @ x``.
@@ -75,7 +81,8 @@ def train(
             128, or fewer large ones.
         snr: Add white noise to the measurements, this many decibels below them.
         validation: Examples to validate on. By default a tenth of the array, or the first batches of the
-            iterable, are held out. With both ``signals`` and ``measurements``, it is a pair of them.
+            iterable, are held out. With both ``signals`` and ``measurements``, it is a pair of them. With a
+            list of operators, it is ``(operators, signals)`` or ``(operators, signals, measurements)``.
         loss: ``loss(estimates, signals)`` for a batch; by default the normalised squared error in decibels.
         seed: For the order of the examples, and for the noise.
         checkpoint: A `Checkpoint`. The same call with the same file goes on where it was stopped, and gives
@@ -88,22 +95,37 @@ def train(
     """
     steps, seed = as_count(steps, "steps"), as_count(seed, "seed", least=0)
     optimizer, options = as_optimizer(net, steps, speed, optimizer)
-    snr, first = as_snr(snr), first_operator(A)
-    if measurements is not None:
-        if is_draw(A):
+    snr = as_snr(snr)
+    if signals is None and measurements is None:
+        raise ValueError("there is nothing to learn from: give signals, measurements=, or both")
+    if is_operator_list(A):
+        operators, dataset = own_operators(net, A, signals, measurements, validation, batch_size, snr, seed)
+    else:
+        operators = [first := first_operator(A)]
+        if measurements is None:
+            refuse_pair(signals, first)
+            examples = as_examples(signals, validation, first.in_shape, batch_size, seed)
+        elif is_draw(A):
             raise TypeError(
                 "measurements come from one instrument, so A must be its operator, not a function"
             )
-        stream, held_out = as_measured_examples(signals, measurements, validation, first, batch_size, seed)
-    elif signals is None:
-        raise ValueError("there is nothing to learn from: give signals, measurements=, or both")
-    else:
-        refuse_pair(signals, first)
-        stream, held_out = as_examples(signals, validation, first.in_shape, batch_size, seed)
-    _warn_of_hidden_weights(net, np.zeros(first.in_shape, jax.tree.leaves(held_out)[0].dtype))
-    dataset = as_dataset(net, A if is_draw(A) else first, stream, held_out, snr, seed)
-    net, history = optimise(net, dataset, loss, steps, optimizer, checkpoint, progress, options)
-    return trained_for(net, first), history
+        else:
+            examples = as_measured_examples(signals, measurements, validation, first, batch_size, seed)
+        dataset = as_dataset(net, A if is_draw(A) else first, *examples, snr, seed)
+    _warn_of_hidden_weights(net, np.zeros(operators[0].in_shape, dataset.validation[0].x.dtype))
+    options |= data_options(seed, batch_size, snr)
+    finish = partial(trained_for, operators=operators)
+    net, history = optimise(net, dataset, loss, steps, optimizer, checkpoint, progress, options, finish)
+    return finish(net), history
+
+
+def data_options(seed: int, batch_size: int | None, snr: Array | None) -> dict[str, object]:
+    """What a checkpoint records of the arguments that shape the batches."""
+    return {
+        "seed=": seed,
+        "batch_size=": batch_size and int(batch_size),
+        "snr=": snr if snr is None else float(snr),
+    }
 
 
 def as_snr(snr: Numbers | None) -> Array | None:
@@ -112,10 +134,14 @@ def as_snr(snr: Numbers | None) -> Array | None:
     return snr
 
 
-def trained_for(net: Unrolled, A: Operator) -> Unrolled:
-    """The network, with a record of the operator's ratio and of whether its rows were made orthonormal."""
-    ratio, matrix = A.shape[0] / A.shape[1], A.per_column or A
-    orthonormalises = (
-        matrix.dense is not None if is_wide_matrix(matrix) and not net.for_any_instrument else None
-    )
-    return net.replace(scope=Scope(ratio, ratio), orthonormalises=orthonormalises)
+def trained_for(net: Unrolled, operators: Sequence[Operator], least_share: float = 1) -> Unrolled:
+    """The network, with a record of the operators' ratios and of whether their rows were made orthonormal.
+
+    ``least_share`` is that of their rows, if some examples did not use them all.
+    """
+    ratios, matrices = [A.shape[0] / A.shape[1] for A in operators], [A.per_column or A for A in operators]
+    dense = {
+        each.dense is not None for each in matrices if is_wide_matrix(each) and not net.for_any_instrument
+    }
+    scope = Scope(least_share * min(ratios), max(ratios))
+    return net.replace(scope=scope, orthonormalises=dense.pop() if len(dense) == 1 else None)

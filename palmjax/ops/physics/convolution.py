@@ -119,10 +119,8 @@ class Convolution(Operator):
         return _WIDE * math.prod(self._taps) < math.prod(self.out_shape[: len(self._taps)])
 
     def whitening(self) -> tuple[Operator, Numbers] | None:
-        """The inverse filter down to a floor, for a wide kernel. For a narrow one it costs what it saves."""
+        """The inverse filter down to a floor. For a narrow kernel it saves a solve no more than it costs."""
         axes, sizes = self._axes, self.out_shape[: len(self._taps)]
-        if self._is_balanced:
-            return None
         # The DCT's frequencies are those of an FFT of twice the length, with both signs of each alike.
         strides = [-(-taps // (2 * size)) for taps, size in zip(self._taps, sizes, strict=True)]
         grid = tuple(2 * size * stride for size, stride in zip(sizes, strides, strict=True))

@@ -121,10 +121,8 @@ def precondition(
     scaled = precondition_matrix(A, b, misfit, prior, slope, is_free, rows=rows)
     A, mapping = scaled.A, Rows(scaled.rows, scaled.rotation, scaled.whitening)
     A = A if scaled.whitening is None else scaled.whitening @ A
-    offered, is_balanced = (
-        A.whitening(),
-        A._is_balanced or scaled.rotation is not None or scaled.norm is not None,
-    )
+    is_balanced = A._is_balanced or scaled.rotation is not None or scaled.norm is not None
+    offered = None if is_balanced else A.whitening()
     is_orthonormal = A.orthonormal_rows or A.orthonormal_columns
     if is_free is not None and jnp.ndim(scaled.columns) == 0 and not is_orthonormal:
         scaled = scaled._replace(columns=_probed_column_scales(A, b.dtype, is_free), norm=None)
