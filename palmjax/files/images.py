@@ -32,6 +32,13 @@ class ImageInfo(NamedTuple):
         )
 
     @property
+    def voxel(self) -> tuple[float, ...] | None:
+        """The distance between samples along each axis of a volume, if its file gives all three."""
+        if self.geometry is not None:
+            return self.geometry.steps[:3] if min(self.geometry.steps[:3]) > 0 else None
+        return (self.pixel.depth, *self.pixel[:2]) if self.pixel and self.pixel.depth else None
+
+    @property
     def bits(self) -> int:
         return 32 if self.white == 1 else self.white.bit_length()
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from palmjax.core.checks import array_namespace, as_count, as_finite, as_scalar, is_concrete
+from palmjax.core.checks import array_namespace, as_count, as_finite, as_nonnegative, as_scalar, is_concrete
 from palmjax.core.progress import Progress, showing
 from palmjax.core.types import AnyArray, Numbers, PyTree, Scalar, Shape
 from palmjax.fits.base import Fit
@@ -38,6 +38,7 @@ def deblur(
     fit: Fit | None = None,
     photons: Numbers | None = None,
     bin: int | None = None,
+    spacing: Numbers | None = None,
     mu: Numbers = "auto",
     prior: PriorLike = None,
     model: str | Unrolled | None = None,
@@ -62,6 +63,8 @@ def deblur(
         bin: First average this many samples along each axis, for a result that much smaller. By default only
             a large picture from a lensless camera is binned, with a warning. ``report.calibration["bin"]``
             holds the factor.
+        spacing: The distance between samples along each axis, in any one unit: ``(0.3, 0.1, 0.1)`` for slices
+            that are three pixels apart. The default prior then smooths alike in every direction of space.
         prior: Total variation by default. It sees the whole scene, so a basis or weights need that shape.
 
     >>> import numpy as np, palmjax as pj, scipy.ndimage
@@ -76,15 +79,18 @@ def deblur(
     m = _measurements(picture, kernel, factor, fit, photons)
     _check_prior(prior, m.shape)
 
-    problem, method = pose_image(m, mu=mu, prior=prior, model=model, tol=tol, max_iter=max_iter)
+    steps = None if spacing is None else _relative_spacing(spacing, picture.shape, prior, model)
+    problem, method = pose_image(
+        m, mu=mu, prior=prior, model=model, tol=tol, max_iter=max_iter, spacing=steps
+    )
     crop = Crop(m.shape, m.b.shape)
     to_image = crop if problem.to_image is None else crop @ problem.to_image
-    problem = problem.replace(to_image=to_image, doubts=doubts)
+    problem = problem.replace(to_image=to_image, doubts=doubts, suspects="the psf, and for clipped pixels")
 
     with showing(progress, "Deblurring"):
         solution = run(problem, method, report=report)
     if factor > 1:
-        solution = solution.replace(calibration={"bin": np.int32(factor)})
+        solution = solution.replace(calibration=solution.calibration | {"bin": np.int32(factor)})
     warn(solution)
     return (solution.x, solution.report) if report else solution.x
 
@@ -96,6 +102,16 @@ def _as_real(value: Numbers, name: str) -> AnyArray:
     if array.ndim == 0 or array.size == 0:
         raise ValueError(f"{name} must be an array with samples in it, but has shape {array.shape}")
     return np.asarray(array) if is_concrete(array) else array  # NumPy needs no compilation.
+
+
+def _relative_spacing(spacing: Numbers, shape: Shape, prior: PriorLike, model: object) -> AnyArray:
+    """In units of the finest, so that μ does not depend on the user's unit."""
+    if prior is not None or model is not None:
+        raise ValueError("spacing= shapes the default prior; leave it out, or give prior=TV(spacing=...)")
+    steps, axes = as_nonnegative(spacing, "spacing", allow_zero=False), len(spatial_shape(shape))
+    if steps.shape != (axes,):
+        raise ValueError(f"spacing must hold one number for each of {axes} axes, but has shape {steps.shape}")
+    return steps / steps.min()
 
 
 def _binning(bin: int | None, picture_shape: Shape, kernel_shape: Shape) -> tuple[int, tuple[Doubt, ...]]:

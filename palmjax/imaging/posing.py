@@ -7,10 +7,11 @@ from jax.tree_util import Partial
 
 from palmjax.core.checks import array_namespace
 from palmjax.core.dtypes import working_dtype
-from palmjax.core.types import Numbers
+from palmjax.core.types import AnyArray, Numbers
 from palmjax.fits.squares import Squares
 from palmjax.imaging.levels import levels_of
 from palmjax.imaging.pilot import Pilot
+from palmjax.imaging.rivals import rivals_of
 from palmjax.imaging.spikes import spikiness, with_spikes
 from palmjax.learning.method import Network, as_network
 from palmjax.learning.network.network import Unrolled
@@ -24,6 +25,7 @@ from palmjax.priors.own import PriorLike, as_prior, with_closures_captured
 from palmjax.priors.total_variation import TV
 from palmjax.priors.weights import known_finite
 from palmjax.solver.arguments import as_mu
+from palmjax.solver.choice import BetterOfTwo
 from palmjax.solver.measurements import Measurements, is_picture
 from palmjax.solver.problem import Problem
 from palmjax.solver.run import Method, Solver
@@ -34,6 +36,7 @@ from palmjax.solver.tuning.holdout import FEWEST_ROWS
 TOLERANCE = DefaultTol(0.03)
 """A picture stops changing long before its duality gap closes: a smaller one gains under 0.05 dB."""
 MAX_ITER = DefaultSteps(2000)
+_SIGNAL_MAX_ITER = 50_000  # Second differences take many steps, and those of a signal cost little.
 
 _LARGE = 2**15  # unknowns, from which a check costs as much as two steps, and is made half as often
 
@@ -47,11 +50,23 @@ def pose_image(
     model: str | Unrolled | None = None,
     tol: Numbers = TOLERANCE,
     max_iter: int = MAX_ITER,
+    spacing: AnyArray | None = None,
 ) -> tuple[Problem, Method]:
-    """The arguments of `run`, from those of `palmjax.reconstruct`."""
+    """The arguments of `run`, from those of `palmjax.reconstruct`, and the default prior's ``spacing``."""
+    if isinstance(max_iter, DefaultSteps) and len(m.shape) == 1:
+        max_iter = _SIGNAL_MAX_ITER
     solver = Solver(tol, max_iter, every=20 if m.operator.shape[1] >= _LARGE else 10)
     if model is None:
-        return _with_rule(m, *_regularised(m, mu, prior), bool(impulses), is_default=prior is None), solver
+
+        def posed(order: int) -> Problem:
+            parts = _regularised(m, mu, prior, spacing, order)
+            return _with_rule(m, *parts, bool(impulses), is_default=prior is None)
+
+        is_signal = len(m.shape) == 1 and min(m.b.size, m.shape[0]) >= FEWEST_ROWS
+        if is_signal and prior is None and not impulses:
+            # A rival might choose the other order, and so could not be compared.
+            return posed(1).replace(rivals=()), BetterOfTwo(solver, posed(2).prior, "order", (1, 2))
+        return posed(1), solver
     is_auto = isinstance(mu, str) and mu == "auto"
     net = as_network(model, mu=not is_auto, prior=prior is not None, impulses=impulses)
     _check_scope(net, m)
@@ -59,7 +74,9 @@ def pose_image(
     return Problem(m.operator, m.b, rival.fit, None, net.prior), Network(net, m.bounds, (rival, solver))
 
 
-def _regularised(m: Measurements, mu: Numbers, own: PriorLike) -> tuple[Problem, Prior, Range]:
+def _regularised(
+    m: Measurements, mu: Numbers, own: PriorLike, spacing: AnyArray | None = None, order: int = 1
+) -> tuple[Problem, Prior, Range]:
     """The problem, and the two parts of its prior. Under the default prior, colour has its channels first."""
     is_colour = own is None and is_picture(m.shape) and len(m.shape) == 3
     planes = to_planes(m.shape) if is_colour else Identity(m.shape)
@@ -67,9 +84,9 @@ def _regularised(m: Measurements, mu: Numbers, own: PriorLike) -> tuple[Problem,
     if own is not None:
         smoothness = with_closures_captured(as_prior(own), m.shape)
     elif is_colour:  # The channels share their edges.
-        smoothness = TV(channel_axis=0) @ StressChroma(planes.out_shape, planes.out_shape)
+        smoothness = TV(channel_axis=0, spacing=spacing) @ StressChroma(planes.out_shape, planes.out_shape)
     else:
-        smoothness = TV()
+        smoothness = TV(spacing=spacing, order=order)
     is_bounded = m.bounds is not None and not smoothness.needs_real  # Else the prior has its own bounds.
     problem = Problem(
         m.operator @ planes.H,
@@ -78,6 +95,7 @@ def _regularised(m: Measurements, mu: Numbers, own: PriorLike) -> tuple[Problem,
         as_mu(mu, fit),
         limits + smoothness if is_bounded else smoothness,
         to_image=planes.H if is_colour else None,
+        rivals=tuple(rival.replace(A=rival.A @ planes.H) for rival in rivals_of(m.operator)),
         may_be_free=not (known_finite(m.bounds) if is_bounded else smoothness._is_coercive),
     )
     return problem, smoothness, limits

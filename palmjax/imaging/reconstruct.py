@@ -33,12 +33,13 @@ def reconstruct(
     Args:
         m: From `sense`, or built from your own operator and data.
         mu: Larger values smooth more. ``"auto"`` chooses it from the data; derivatives then hold it fixed.
-        prior: Total variation by default, or any that `solve` takes. Its own bounds replace ``m.bounds``.
+        prior: Total variation by default, or any that `solve` takes. Its own bounds replace ``m.bounds``. A
+            signal gets the order, 1 or 2, that predicts held-out data better, as ``calibration["order"]``.
         impulses: Solve for the image plus sparse spikes, and return the image: for salt-and-pepper noise.
             ``"auto"`` then assumes that there is no other noise.
         model: ``"natural"`` for the network that ships with the package, or your own `Unrolled`.
         tol: The bound on the relative duality gap. Under a derivative, the default is 1e-4.
-        max_iter: The most steps in each solve.
+        max_iter: The most steps in each solve. For a signal, the default is 50,000.
         report: Return the image and its `Report`. At a given μ, the held-out error takes one more solve. A
             model is then also compared with total variation.
         progress: True for a bar, False for none, or a function ``(share, detail)``. By default a long solve
@@ -46,8 +47,8 @@ def reconstruct(
 
     Warns:
         ConvergenceWarning: If, on concrete values, the solve ends without its certificate.
-        ModelWarning: If the image hardly predicts held-out measurements, a model predicts them worse than
-            total variation, the pixels seem out of order, or the image is full of spikes.
+        ModelWarning: If the image hardly predicts held-out measurements or leaves more than noise, a model
+            predicts them worse than total variation, the pixels seem out of order, or it is full of spikes.
 
     >>> import numpy as np, palmjax as pj
     >>> image = np.kron([[0.2, 0.9], [0.6, 0.1]], np.ones((8, 8)))

@@ -51,9 +51,10 @@ class Network(Method):
         found = _held_out_error(self.replace(rival=None), problem.bare(), code=code)
         if self.rival is None:
             return solution.replace(**found)
-        own, rival = found["holdout"], cast(Array, run(*self.rival, report=True).holdout)
+        solved = run(*self.rival, report=True)
+        own, rival = found["holdout"], cast(Array, solved.holdout)
         doubt = Doubt(_is_worse(own, rival), _WORSE_THAN_SOLVER, (own, rival))
-        return solution.replace(**found, doubts=(doubt,))
+        return solution.replace(**found, doubts=(*solved.doubts, doubt))
 
     def estimate(self, problem: Problem, used: Array | None = None) -> Array:
         """The unknown, from the ``used`` measurements. It is always traced, and a field may override it."""
@@ -71,10 +72,12 @@ def _held_out_error(method: Network, problem: Problem, *, code: Hashable) -> dic
     method, problem = lax.stop_gradient((method, problem))
     held_out, misfit = HeldOut.of(harmonise(problem)), problem.fit.misfit(problem.b)
 
-    def errors(part: Array) -> Array:
-        return held_out.errors(misfit, problem.b - problem.A.apply(method.estimate(problem, ~part)), part)
+    def errors(part: Array, shift: Array | None) -> Array:
+        x = method.estimate(problem if shift is None else problem.replace(b=problem.b + shift), ~part)
+        return held_out.errors(misfit, problem.b - problem.A.apply(x), part, shift)
 
-    return assessment(*pooled(lax.map(errors, held_out.parts)), held_out.baseline)
+    found = lax.map(lambda each: errors(*each), (held_out.parts, held_out.shifts))
+    return assessment(*pooled(found), held_out.baseline)
 
 
 @interpreted()

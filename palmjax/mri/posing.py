@@ -88,7 +88,7 @@ def pose_by_index(scan: Scan, options: Options) -> Pose:
             kspace, maps = mixed(series, covariance, count=options.virtual_coils)
             series = series.replace(kspace=kspace, maps=maps)
         problem, method = _pose_series(series, options)
-        return problem.replace(doubts=found), method
+        return problem.replace(doubts=found, suspects="the coil maps, the axes and any trajectory"), method
 
     return pose
 

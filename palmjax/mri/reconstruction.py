@@ -22,17 +22,12 @@ from palmjax.mri.scan import Scan
 from palmjax.mri.series import part_of, scatter_sets
 from palmjax.priors.base import Prior
 from palmjax.solver.arguments import as_mu
-from palmjax.solver.report import Doubt, Report, warn, warn_of
+from palmjax.solver.report import Report, warn, warn_of
 from palmjax.solver.run import Solver
 from palmjax.solver.settings import DefaultSteps, DefaultTol
 from palmjax.solver.stacks import run_stack
 
 _TOLERANCE, _MAX_ITER = DefaultTol(1e-2), DefaultSteps(3000)
-_DOUBTFUL_ERROR, _FAR_ABOVE_NOISE = 0.5, 3.0
-_WRONG_MODEL = (
-    "the error in predicting held-out samples, {:.2f} of their spread, is far above the noise, so the image "
-    "may be wrong; check the coil maps, the axes and any trajectory"
-)
 
 
 def reconstruct(
@@ -103,7 +98,7 @@ def reconstruct(
     Warns:
         ConvergenceWarning: If, on concrete values, a slice ends without meeting ``tol``.
         ModelWarning: If the object seems to fold over, the image's size is a guess, or, with a report,
-            the image predicts held-out samples poorly.
+            the image does not explain the samples.
 
     >>> import numpy as np, palmjax as pj
     >>> kspace = pj.mri.operator(np.ones((4, 5), bool)) @ np.arange(20).reshape(4, 5)
@@ -155,18 +150,9 @@ def _run(scan: Scan, options: Options, report: bool) -> tuple[Array, Report]:
     if report:
         index, echo = divmod(strongest, layout.echoes)
         series = part_of(part_of(scan.stack.replace(maps=None), index), echo)
-        found = _with_noise(found, jax.device_get(outer_noise(series)))
+        found = found.replace(calibration={"noise": jax.device_get(outer_noise(series))})
     images = middle(images.reshape(*kspace.shape[:2], *images.shape[1:]), layout.grid)
     return as_array(scatter_sets(images, layout), "the image"), found
-
-
-def _with_noise(report: Report, noise: Array) -> Report:
-    """Wrong maps or a wrong trajectory still predict some of k-space, but leave far more than its noise."""
-    report = report.replace(calibration={"noise": noise})
-    if report.holdout is None or report.noise is None:
-        return report
-    is_wrong = (report.holdout > _DOUBTFUL_ERROR) & (report.noise > _FAR_ABOVE_NOISE * noise)
-    return report.replace(doubts=(*report.doubts, Doubt(is_wrong, _WRONG_MODEL, (report.holdout,))))
 
 
 def coil_maps(

@@ -12,7 +12,7 @@ from palmjax.core.checks import as_axes, as_bounds, as_nonnegative, check_broadc
 from palmjax.core.pytree import static
 from palmjax.core.types import Bounds, Numbers, Shape, ShapeLike
 from palmjax.ops.algebra.pointwise import Identity
-from palmjax.ops.transforms.differences import FiniteDifference
+from palmjax.ops.transforms.differences import FiniteDifference, SecondDifference
 from palmjax.priors.base import Prior
 from palmjax.priors.weights import (
     as_axes_option,
@@ -36,10 +36,14 @@ class TV(Prior):
         weights: Non-negative, one for each position.
         spacing: The distance between samples along each of ``axes``, by which the differences are divided:
             ``(2.0, 0.5, 0.5)`` for slices that are four pixels thick.
+        order: 2 sums the length of the second differences instead: the Frobenius norm of the Hessian. That
+            favours ramps and smooth curves, where order 1 favours flat pieces.
 
     >>> import palmjax as pj
     >>> float(pj.TV()([[0, 3], [4, 4]]))
     6.0
+    >>> float(pj.TV(order=2)([0, 1, 2, 5]))
+    2.0
     """
 
     bounds: tuple[Array, Array] | None
@@ -47,6 +51,7 @@ class TV(Prior):
     spacing: Array | None
     axes: Shape | None = static()
     channel_axis: int | None = static()
+    order: int = static(default=1)
 
     def __init__(
         self,
@@ -56,7 +61,10 @@ class TV(Prior):
         channel_axis: int | None = None,
         weights: Numbers | None = None,
         spacing: Numbers | None = None,
+        order: int = 1,
     ) -> None:
+        if order not in (1, 2):
+            raise ValueError(f"order must be 1 or 2, not {order!r}")
         bounds = None if bounds is None else as_bounds(bounds)
         spacing = None if spacing is None else as_nonnegative(spacing, "spacing", allow_zero=False)
         self._set(
@@ -65,6 +73,7 @@ class TV(Prior):
             weights=as_weights(weights),
             axes=as_axes_option(axes),
             channel_axis=channel_axis,
+            order=int(order),
         )
 
     @property
@@ -76,7 +85,7 @@ class TV(Prior):
         return known_finite(self.bounds) and known_positive(self.weights)
 
     def _differences(self, shape: Shape, axes: Shape) -> FiniteDifference:
-        differences = FiniteDifference(shape, axes)
+        differences = (FiniteDifference if self.order == 1 else SecondDifference)(shape, axes)
         if self.spacing is None:
             return differences
         if self.spacing.shape not in ((), (len(axes),)):

@@ -1,6 +1,6 @@
 """A prior taken apart into what the iteration can apply."""
 
-import math
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
@@ -32,13 +32,8 @@ class Penalty(Pytree):
         return self.operator if self.differences is None else self.differences @ self.operator
 
     def apply(self, x: Array) -> PyTree:
-        return self._differences_of(self.operator.apply(x))
-
-    def _differences_of(self, y: Array) -> PyTree:
-        if self.differences is None:
-            return y
-        parts = (y.real, y.imag) if jnp.iscomplexobj(y) else (y,)
-        return Blocks(*(self.differences.apply_apart(materialise(part)) for part in parts))
+        y = self.operator.apply(x)
+        return y if self.differences is None else _by_parts(self.differences.apply_apart, y)
 
     def adjoint(self, y: PyTree) -> Array:
         if self.differences is not None:
@@ -55,23 +50,24 @@ class Penalty(Pytree):
     @property
     def null_size(self) -> int:
         """The dimension of the null space of ``D``, if it `is_invertible`."""
-        if self.differences is None:
-            return 0
-        return math.prod(
-            n for axis, n in enumerate(self.operator.out_shape) if axis not in self.differences.axes
-        )
+        return 0 if self.differences is None else self.differences.null_size
 
     def null_part(self, x: Array) -> Array:
         """A self-adjoint map onto the null space of ``D``."""
         if self.differences is None:
             return jnp.zeros_like(x)
         inverse = cast(Operator, self.operator._left_inverse)
-        return inverse.apply(self.differences.constant_part(inverse.adjoint(x)))
+        return inverse.apply(self.differences.null_part(inverse.adjoint(x)))
 
     def preimage(self, x: Array) -> PyTree:
         """A short ``y`` with ``Dᴴy = x``, for an ``x`` that has no `null_part`."""
         y = cast(Operator, self.operator._left_inverse).adjoint(x)
-        return y if self.differences is None else self._differences_of(self.differences.solve_poisson(y))
+        return y if self.differences is None else _by_parts(self.differences.preimage, y)
+
+
+def _by_parts(function: Callable[[Array], Blocks], y: Array) -> Blocks:
+    parts = (y.real, y.imag) if jnp.iscomplexobj(y) else (y,)
+    return Blocks(*(function(materialise(part)) for part in parts))
 
 
 def as_penalty(f: Term, operator: Operator) -> Penalty:

@@ -21,6 +21,19 @@ from palmjax.solver.report import Doubt
 from palmjax.solver.settings import Settings
 from palmjax.solver.solution import Solution
 
+_SUSPECTS = "that the operator is the one that took them, with the same geometry, gain and offset"
+
+
+class Rival(Pytree):
+    """The operator that would be right after a common mistake, and what to say if it does better."""
+
+    A: Operator
+    text: str = static()
+    margin: float = static()
+    """The share by which it must win."""
+    is_as_hard: bool = static()
+    """Whether it has the same singular values, so that the objective can judge. Else held-out error does."""
+
 
 class Problem(Pytree):
     """``min prior(x) + fit(Ax; b) / mu``, in the user's units, with what its field adds to that."""
@@ -40,6 +53,9 @@ class Problem(Pytree):
     """Those that posing it raised."""
     inspect: Partial | None = None
     """``inspect(x)`` gives the doubts that the solution raises."""
+    rivals: tuple[Rival, ...] = ()
+    suspects: str = static(default=_SUSPECTS)
+    """What to check if the model does not explain the data."""
     may_be_free: bool = static(default=True)
     """False if the prior is known to charge for every direction of ``x``, so that no proof is compiled."""
     code: Hashable = static(default=None)
@@ -53,7 +69,7 @@ class Problem(Pytree):
 
     def bare(self) -> "Problem":
         """Only the mathematics, so that problems which share that also share their programs."""
-        return self.replace(rule=None, to_image=None, doubts=(), inspect=None)
+        return self.replace(rule=None, to_image=None, doubts=(), inspect=None, rivals=(), suspects=_SUSPECTS)
 
     @property
     def split(self) -> Split:

@@ -8,13 +8,14 @@ from jax import Array
 
 from palmjax.core import progress
 from palmjax.core.checks import array_namespace, as_count, as_scalar
-from palmjax.core.compiling import interpreted
+from palmjax.core.compiling import interpreted, is_eager
 from palmjax.core.pytree import Pytree, find, static
 from palmjax.core.types import Flag, Numbers, Scalar
 from palmjax.ops.analysis import ADJOINT_RTOL, dot_test
 from palmjax.ops.base import Operator
 from palmjax.solver.lasso import by_working_sets
 from palmjax.solver.minimise import minimise
+from palmjax.solver.mismatch import beaten_by_rivals, unexplained
 from palmjax.solver.problem import Problem
 from palmjax.solver.report import Doubt
 from palmjax.solver.rounds import in_rounds
@@ -49,6 +50,11 @@ def run(problem: Problem, method: Method, *, report: bool = False) -> Solution:
         with progress.portion(3, 4, "held-out error"):
             solution = method.validated(problem, solution)
     doubts = (*problem.doubts, *solution.doubts)
+    if solution.holdout is not None and solution.mu is not None:
+        doubts += (unexplained(problem, solution.x),)
+        if problem.rivals and (report or is_eager(solution)):  # Else nobody would hear of them.
+            with progress.portion(1, 1, "checking the model"):
+                doubts += tuple(beaten_by_rivals(problem, solution, method.solve, method.validated))
     if problem.to_image is None and problem.inspect is None:
         return solution.replace(doubts=doubts)
     image, raised = _interpret(problem, solution.x)

@@ -60,7 +60,8 @@ def solve(
 
     Warns:
         ConvergenceWarning: If, on concrete values, the solve ends without its certificate.
-        ModelWarning: If the solution hardly predicts measurements that were held out.
+        ModelWarning: If the solution hardly predicts measurements that were held out, or leaves a
+            residual that is not noise.
 
     >>> import palmjax as pj
     >>> sol = pj.solve([[1, 0, 1], [0, 1, 1]], [2, 2])

@@ -119,3 +119,17 @@ def test_deblur_and_ct_take_the_network(palmjax, monkeypatch, rng):
     monkeypatch.setattr(pj.ct, "reconstruct", spy := Mock(side_effect=ValueError("no further")))
     assert "no further" in palmjax("ct scan.h5 -o out.npy --model natural").error
     assert spy.call_args.kwargs["model"] is pj.shipped_model("natural")
+
+
+@pytest.mark.parametrize("name", ["stack.tif", "stack.ome.tif"])
+def test_deblur_takes_the_size_of_a_voxel_from_its_file_or_the_user(name, palmjax, monkeypatch, rng):
+    stack, sizes = rng.random((6, 8, 8), np.float32), {"PhysicalSizeX": 0.25, "PhysicalSizeY": 0.25}
+    metadata = {"axes": "ZYX", "spacing": 0.75, "unit": "um", "PhysicalSizeZ": 0.75} | sizes
+    tifffile.imwrite(name, stack, imagej=name == "stack.tif", resolution=(4, 4), metadata=metadata)
+    np.save("psf.npy", np.ones((2, 2, 2)))
+    np.save("flat.npy", np.ones((2, 2)))
+    monkeypatch.setattr(pj, "deblur", spy := Mock(side_effect=ValueError("no further")))
+    for option, spacing in (("", (0.75, 0.25, 0.25)), ("--spacing 2 1 1", (2, 1, 1))):
+        assert "no further" in palmjax(f"deblur {name} --psf psf.npy -o out.tif {option}").error
+        assert spy.call_args.kwargs["spacing"] == spacing
+    assert "needs a 3-D --psf" in palmjax(f"deblur {name} --psf flat.npy -o out.tif --spacing 2 1 1").error

@@ -80,6 +80,18 @@ def test_basis(palmjax, A, x, basis):
     assert_allclose(np.load("x.npy"), W.T @ x, atol=1e-5)
 
 
+def test_a_ramp_costs_nothing_in_second_differences_or_a_constant_in_wavelets(palmjax, A):
+    for signal, prior in (
+        (np.arange(24.0), "--prior tv2"),
+        (np.full(24, 5.0), "--basis haar --weights scales"),
+    ):
+        np.save("b.npy", A @ (signal + np.eye(24)[9]))
+        result = palmjax(f"solve A.npy b.npy -o x.npy {prior} --tol 1e-6 --json").json
+        assert_allclose(np.load("x.npy"), signal + np.eye(24)[9], atol=1e-3)
+        assert result["objective"] < 4.001
+    assert "needs a wavelet" in palmjax("solve A.npy b.npy -o x.npy --basis dct --weights scales").error
+
+
 @pytest.mark.parametrize(("order", "flag"), [("C", ""), ("F", "--column-major")])
 def test_tv_on_an_image(palmjax, A, order, flag):
     image = np.zeros((4, 6))

@@ -1,6 +1,10 @@
+import functools
+
 import cvxpy as cp
+import jax
 import numpy as np
 import pytest
+import scipy.linalg
 
 import palmjax as pj
 from tests.helpers import normal
@@ -45,6 +49,8 @@ def test_a_sum_of_priors_is_minimised(rng):
         (lambda: pj.TV((1, 0)), "lower ≤ upper"),
         (lambda: pj.TV(spacing=(1, 2, 3))(np.ones((2, 2))), "along 2 axes"),
         (lambda: pj.L1(nonneg=True, bounds=(0, 1)), "not both"),
+        (lambda: pj.TV(order=3), "order must be 1 or 2"),
+        (lambda: pj.TV(order=2)(np.ones((2, 5))), "need 3 samples"),
         (lambda: pj.TV(1), "bounds must be a pair"),
         (lambda: pj.GroupL1(2)(np.ones((2, 2))), "distinct axes"),
         (lambda: pj.TV(channel_axis=0)(np.ones(3)), "no axis"),
@@ -55,3 +61,44 @@ def test_a_sum_of_priors_is_minimised(rng):
 def test_bad_input_names_the_cause(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def hessian_rows(shape, spacing):
+    """For each entry of the Hessian, the matrix that gives it at each position, and zero across an edge."""
+
+    def along(axis, order):
+        rows = np.diff(np.eye(shape[axis]), order, axis=0) / spacing[axis] ** order
+        return np.pad(rows, [(order // 2, min(order, 1)), (0, 0)])
+
+    axes = range(len(shape))
+    return [
+        functools.reduce(np.kron, [along(axis, (i, j).count(axis)) for axis in axes])
+        for i in axes
+        for j in axes
+    ]
+
+
+def test_the_second_order_is_the_norm_of_the_hessian_and_can_be_inverted(rng):
+    shape, spacing = (4, 5, 3), (2, 0.5, 1)
+    x, prior = normal(rng, shape), pj.TV(order=2, spacing=spacing)
+    matrices = np.stack(hessian_rows(shape, spacing))
+    assert prior(x) == pytest.approx(np.linalg.norm(matrices @ x.ravel(), axis=0).sum())
+    (D,), dense = prior.split(shape).penalties, matrices.reshape(-1, x.size)
+    null, back = jax.jit(lambda x: (D.null_part(x), D.adjoint(D.preimage(x - D.null_part(x)))))(x)
+    basis = scipy.linalg.null_space(dense)
+    assert D.null_size == basis.shape[1] == 4
+    np.testing.assert_allclose(null.ravel(), basis @ basis.T @ x.ravel(), atol=1e-12)
+    np.testing.assert_allclose(back, x - null, atol=1e-10)
+    assert np.linalg.norm(dense, 2) <= D.differences.norm_bound() < 1.5 * np.linalg.norm(dense, 2)
+
+
+def test_the_second_order_is_certified_however_weakly_a_ramp_is_seen(rng):
+    ramp = np.repeat(np.arange(5) - 2.0, 4) / 40**0.5
+    for seen in (1, 1e-4):
+        A, b = normal(rng, (12, 20)) @ (np.eye(20) - (1 - seen) * np.outer(ramp, ramp)), normal(rng, 12)
+        x = cp.Variable(20)
+        lengths = cp.norm(cp.vstack([rows @ x for rows in hessian_rows((5, 4), (1, 1))]), axis=0)
+        optimum = cp.Problem(cp.Minimize(cp.sum(lengths) + cp.sum_squares(A @ x - b))).solve(cp.CLARABEL)
+        solution = pj.solve(A @ pj.ops.Reshape((5, 4), 20), b, mu=0.5, prior=pj.TV(order=2), tol=1e-6)
+        assert solution.converged
+        assert solution.objective == pytest.approx(optimum, rel=1e-5)

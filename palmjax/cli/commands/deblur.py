@@ -18,7 +18,7 @@ from palmjax.cli.runtime.terminal import Lines, Row, describe_shape
 EXAMPLES = options.examples(
     "palmjax deblur photo.png --psf kernel.tif -o sharp.png --figure side.png",
     "palmjax deblur cells.tif --psf bead.tif -o sharp.tif --noise poisson --photons 30000",
-    "palmjax deblur stack.tif --psf psf3d.tif -o sharp.tif",
+    "palmjax deblur stack.tif --psf psf3d.tif -o sharp.tif --spacing 0.3 0.1 0.1",
     "palmjax deblur frames/ --psf kernel.csv -o sharp/ --report deblur.csv",
 )
 
@@ -44,6 +44,10 @@ def deblur(
         typer.Option(
             min=1, metavar="N", help="Average N × N pixels first. By default, only a lensless camera's are."
         ),
+    ] = None,
+    spacing: Annotated[
+        tuple[float, float, float] | None,
+        typer.Option(metavar="Z Y X", help="The size of a volume's voxels. By default, as its file says."),
     ] = None,
     reference: options.Reference = None,
     figure: options.Figure = None,
@@ -78,8 +82,14 @@ def deblur(
         axes = 3 if kernel.shape[2:] not in ((), (3,)) else 2
         settings |= {"fit": options.fit(noise), "photons": photons, "bin": bin}
 
-        def compute(picture: Any, progress: Any) -> tuple[Any, pj.Report]:
-            return pj.deblur(picture, kernel, model=net, report=True, progress=progress, **settings)
+        if spacing is not None and axes == 2:
+            raise UsageError("--spacing describes a volume, and needs a 3-D --psf")
+
+        def compute(read: tuple[Any, Any], progress: Any) -> tuple[Any, pj.Report]:
+            picture, voxel = read[0], spacing or read[1]
+            return pj.deblur(
+                picture, kernel, spacing=voxel, model=net, report=True, progress=progress, **settings
+            )
 
         prepare = functools.partial(_prepare, kernel.shape[:axes], bin, model)
         kind: Kind = "images" if axes == 2 else "arrays"
@@ -120,4 +130,4 @@ def _prepare(taps: tuple[int, ...], bin: int | None, model: str | None, job: Job
             results.draw(job.figure, pj.files.Panel(picture, "Blurred"), image, row, reference)
         return {"bin": factor} | row, [("image", describe_shape(image.shape)), *lines]
 
-    return Work(picture, save, int(np.prod(shape)))
+    return Work((picture, info.voxel if axes == 3 and picture.ndim == 3 else None), save, int(np.prod(shape)))

@@ -49,13 +49,16 @@ def solve(
     delta: Annotated[float | None, options.number("D", "Minimise P(x) subject to ‖Ax − b‖₂ ≤ D.")] = None,
     nu: Annotated[float | None, options.number("N", "Minimise P(x) + ‖Ax − b‖₁ / N, for outliers.")] = None,
     prior: Annotated[
-        Literal["l1", "group", "tv"],
+        Literal["l1", "group", "tv", "tv2"],
         typer.Option(
-            metavar="l1|group|tv",
-            help="P: sparse, sparse in whole rows (all columns at once), or flat in pieces.",
+            metavar="l1|group|tv|tv2",
+            help="P: sparse, sparse in whole rows (all columns at once), flat in pieces, or smooth.",
         ),
     ] = "l1",
-    weights: Annotated[Path | None, options.file("One weight for each entry, coefficient or group.")] = None,
+    weights: Annotated[
+        Path | None,
+        options.file("One weight for each entry, coefficient or group; or the word scales, for a wavelet."),
+    ] = None,
     basis: Annotated[
         str | None,
         typer.Option(
@@ -90,15 +93,16 @@ def solve(
     converge, it still writes x, and exits with status 3.
     """
     fits = {name: value for name, value in (("mu", mu), ("delta", delta), ("nu", nu)) if value is not None}
+    is_tv = prior in ("tv", "tv2")
     for is_wrong, cause in [
         (len(fits) > 1, "give at most one of --mu, --delta and --nu"),
-        (prior == "tv" and basis is not None, "--basis goes with --prior l1 or group, not tv"),
+        (is_tv and basis is not None, "--basis goes with --prior l1 or group, not tv"),
         (prior == "group" and nonneg, "--nonneg goes with --prior l1 or tv, not group"),
-        (prior != "tv" and bounds is not None, "--bounds needs --prior tv; for l1 there is --nonneg"),
+        (not is_tv and bounds is not None, "--bounds needs --prior tv; for l1 there is --nonneg"),
         (nonneg and bounds is not None, "give --nonneg or --bounds, not both"),
         (bounds is not None and not bounds[0] < bounds[1], "--bounds needs LOW below HIGH"),
         (column_major and shape is None, "--column-major needs --shape"),
-        (debias and prior == "tv", "--debias goes with --prior l1 or group, not tv"),
+        (debias and is_tv, "--debias goes with --prior l1 or group, not tv"),
         (debias and nonneg, "--debias could make entries negative; it does not go with --nonneg"),
         (reweight and prior == "group" and basis, "--reweight cannot take --prior group with a --basis"),
     ]:

@@ -20,6 +20,8 @@ from palmjax.ops import DCT, FFT, Hadamard, Operator, Reshape, Wavelet, as_opera
 
 _TRANSFORMS: dict[str, Callable[..., Operator]] = {"dct": DCT, "fft": FFT, "hadamard": Hadamard}
 
+_BY_SCALE = Path("scales")  # No file of weights lacks a suffix.
+
 # At once, on each device.
 _MOST_COLUMNS = 64
 _MOST_VALUES = 2**24
@@ -49,7 +51,7 @@ class Options(NamedTuple):
     @property
     def files(self) -> list[Path]:
         basis = None if self.basis is None or self.basis_is_named else Path(self.basis)
-        return [path for path in (self.weights, basis) if path is not None]
+        return [path for path in (self.weights, basis) if path is not None and path != _BY_SCALE]
 
 
 class System(NamedTuple):
@@ -105,12 +107,16 @@ def _basis(options: Options, shape: tuple[int, ...]) -> Operator | None:
 
 def _prior(options: Options, shape: tuple[int, ...], basis: Operator | None, is_joint: bool) -> pj.Prior:
     def weights(shape: tuple[int, ...]) -> np.ndarray | None:
-        path = options.weights
+        if (path := options.weights) == _BY_SCALE:
+            if not isinstance(basis, Wavelet) or shape != basis.out_shape:
+                raise UsageError("--weights scales needs a wavelet as the --basis, and no groups in --shape")
+            return basis.weights()
         return None if path is None else pj.files.read_weights(path, shape, column_major=options.column_major)
 
-    if options.prior == "tv":
+    if options.prior in ("tv", "tv2"):
         bounds, colour = (0, None) if options.nonneg else options.bounds, _colour_axis(shape)
-        return pj.TV(bounds, channel_axis=colour, weights=weights(shape[:colour]))
+        order = 2 if options.prior == "tv2" else 1
+        return pj.TV(bounds, channel_axis=colour, weights=weights(shape[:colour]), order=order)
     coefficients = shape if basis is None else basis.out_shape
     if options.prior == "l1":
         return pj.L1(weights(coefficients), options.nonneg, basis)

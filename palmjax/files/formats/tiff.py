@@ -6,7 +6,7 @@ import math
 import re
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -215,5 +215,9 @@ def _pixel_size(file: Any, page: Any) -> PixelSize | None:
             height, width = (units / pixels for pixels, units in ratios)
     except (KeyError, TypeError, ValueError, ZeroDivisionError):  # Many writers leave it out, or write 0/0.
         return None
-    is_size = 2**-31 < min(height, width) <= max(height, width) < 2**31
-    return PixelSize(height, width, re.sub(r"µ|μ|\\u00B5|&#181;", "u", str(unit))) if is_size else None
+    is_size, depth = 2**-31 < min(height, width) <= max(height, width) < 2**31, 0.0
+    with suppress(KeyError, TypeError, ValueError):
+        is_same_unit = ome.get("ZUnit") == ome.get("XUnit")
+        depth = abs(float(ome["Z"] if ome and is_same_unit else (file.imagej_metadata or {})["spacing"]))
+    pixel = PixelSize(height, width, re.sub(r"µ|μ|\\u00B5|&#181;", "u", str(unit)))
+    return pixel._replace(depth=depth if 2**-31 < depth < 2**31 else None) if is_size else None

@@ -35,6 +35,7 @@ def _describe_prior(prior: Prior) -> str | dict[str, object]:
     if type(prior) is not cls or len(jax.tree.leaves(prior)) > len(bounds) or any(map(np.ndim, bounds)):
         return CUSTOM
     described = {"name": name} | {option: getattr(prior, option) for option in options}
+    described |= {"order": prior.order} if isinstance(prior, TV) and prior.order != 1 else {}
     return described | ({"bounded": True} if bounds else {})
 
 

@@ -1,6 +1,8 @@
-"""Forward differences, zero across the far edge."""
+"""First and second differences, which are zero wherever they would cross an edge."""
 
 import math
+from itertools import combinations_with_replacement
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from palmjax.core.blocks import Blocks, safe_divide, scaled_norm
 from palmjax.core.checks import as_axes, as_shape
 from palmjax.core.compiling import traced_once
 from palmjax.core.pytree import static
-from palmjax.core.types import Shape, ShapeLike
+from palmjax.core.types import Scalar, Shape, ShapeLike
 from palmjax.ops.base import Bound, Operator
 from palmjax.ops.transforms.dct import DCT
 
@@ -62,9 +64,17 @@ class FiniteDifference(Operator):
     def adjoint(self, y: Array) -> Array:
         return self.adjoint_apart(Blocks(*y))
 
-    def constant_part(self, x: Array) -> Array:
+    @property
+    def null_size(self) -> int:
+        return math.prod(n for axis, n in enumerate(self.in_shape) if axis not in self.axes)
+
+    def null_part(self, x: Array) -> Array:
         """The projection of ``x`` onto the null space."""
         return jnp.broadcast_to(x.mean(self.axes, keepdims=True), x.shape)
+
+    def preimage(self, x: Array) -> Blocks:
+        """A short ``y`` whose `adjoint_apart` is ``x``, for an ``x`` that has no `null_part`."""
+        return self.apply_apart(self.solve_poisson(x))
 
     def solve_poisson(self, x: Array) -> Array:
         """``(DᴴD)⁺x``. The cosine transform diagonalises this Laplacian."""
@@ -84,3 +94,76 @@ class FiniteDifference(Operator):
             if self.spacing is None
             else scaled_norm(jnp.sqrt(jnp.asarray(squares)) / self.spacing)
         )
+
+
+class SecondDifference(FiniteDifference):
+    """The distinct entries of the Hessian, with the mixed ones times √2: their length is its Frobenius norm.
+
+    It is blind to a constant and to a ramp along each axis.
+    """
+
+    def __init__(self, shape: ShapeLike, axes: ShapeLike | None = None) -> None:
+        super().__init__(shape, axes)
+        if min(self.in_shape[axis] for axis in self.axes) < 3:
+            raise ValueError(f"second differences need 3 samples along each of axes {self.axes} of {shape}")
+        self._set(out_shape=(len(self._pairs), *self.in_shape))
+
+    @property
+    def _pairs(self) -> list[tuple[int, int]]:
+        return list(combinations_with_replacement(self.axes, 2))
+
+    def _first(self, shape: Shape) -> FiniteDifference:
+        return FiniteDifference(shape, self.axes).replace(spacing=self.spacing)
+
+    def _per_step(self, y: Blocks) -> Blocks:
+        steps = dict(
+            zip(self.axes, [1] * len(self.axes) if self.spacing is None else self.spacing, strict=True)
+        )
+        return y * Blocks(*((1 if i == j else 2**0.5) / (steps[i] * steps[j]) for i, j in self._pairs))
+
+    def _padded(self, y: Array, i: int, j: int, width: int = 1) -> Array:
+        """A zero for each entry that differencing along ``i`` and ``j`` took. A width of −1 removes them."""
+        widths = [(width * (axis == i == j), width * (axis in (i, j)), 0) for axis in range(y.ndim)]
+        return lax.pad(y, jnp.zeros((), y.dtype), widths)
+
+    @traced_once
+    def apply_apart(self, x: Array) -> Blocks:
+        parts = (self._padded(jnp.diff(jnp.diff(x, axis=i), axis=j), i, j) for i, j in self._pairs)
+        return self._per_step(Blocks(*parts))
+
+    @traced_once
+    def adjoint_apart(self, y: Blocks) -> Array:
+        def back(part: Array, pair: tuple[int, int]) -> Array:
+            framed = jnp.pad(self._padded(part, *pair, -1), [(pair.count(n),) * 2 for n in range(part.ndim)])
+            return jnp.diff(jnp.diff(framed, axis=pair[0]), axis=pair[1])
+
+        first, *rest = map(back, self._per_step(y), self._pairs)
+        return sum(rest, start=first)
+
+    @property
+    def null_size(self) -> int:
+        return super().null_size * (1 + len(self.axes))
+
+    def null_part(self, x: Array) -> Array:
+        part = super().null_part(x)
+        for axis in self.axes:
+            ramp = lax.broadcasted_iota(x.real.dtype, x.shape, axis) - (x.shape[axis] - 1) / 2
+            part += ramp * (ramp * x).mean(self.axes, keepdims=True) * (12 / (x.shape[axis] ** 2 - 1))
+        return part
+
+    def preimage(self, x: Array) -> Blocks:
+        """The Hessian is the gradient of each slope, so the preimage of first differences serves twice."""
+        entries = {}
+        for i, slope in zip(self.axes, self._first(self.in_shape).preimage(x), strict=True):
+            slope = lax.slice_in_dim(slope, 0, -1, axis=i)
+            for j, entry in zip(self.axes, self._first(slope.shape).preimage(slope), strict=True):
+                widths = [(axis == i == j, axis == i != j) for axis in range(x.ndim)]
+                entries[i, j] = jnp.pad(entry, np.array(widths, int))
+        return Blocks(*((entries[i, j] + entries[j, i]) / (2 if i == j else 2**0.5) for i, j in self._pairs))
+
+    @property
+    def norm_is_exact(self) -> bool:
+        return False
+
+    def norm_bound(self) -> Bound:
+        return cast(Scalar, super().norm_bound()) ** 2

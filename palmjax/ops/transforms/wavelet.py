@@ -70,6 +70,18 @@ class Wavelet(Operator):
             labels[tuple(map(slice, corner))] = self.levels - depth
         return labels
 
+    def weights(self) -> NDArray[np.float32]:
+        """For ``L1(W.weights(), basis=W)``: 1 at the finest scale, and halved at each coarser one.
+
+        The approximation is free. It holds the signal's level and trend, which are not sparse.
+
+        >>> import palmjax as pj
+        >>> pj.ops.Wavelet(8, "haar", levels=2).weights().tolist()
+        [0.0, 0.0, 0.5, 0.5, 1.0, 1.0, 1.0, 1.0]
+        """
+        bands = self.bands()
+        return ((bands > 0) * 2.0 ** (bands - self.levels)).astype(np.float32)
+
     def _corners(self, count: int) -> Iterator[Shape]:
         """The shape of the low band before each split."""
         for depth in range(count):

@@ -14,19 +14,19 @@ from palmjax.solver.scaling.units import prior_slope
 _NOISE_WEIGHT = 0.7  # the best μ, over that which just balances the noise
 
 
-def _gradient(f: Term, v: PyTree) -> PyTree:
-    """From a proximal step that is short, which depends on the units of ``f``: the length is bisected."""
+def gradient(f: Term, v: PyTree, reach: float = 0.1) -> PyTree:
+    """From a proximal step that moves ``v`` by about ``reach`` of its size. Its length is bisected."""
 
     def size(x: PyTree) -> Array:
         return scaled_norm(jnp.stack([scaled_norm(leaf) for leaf in jax.tree.leaves(x)]))
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
-        is_short = size(v - f.prox(v, jnp.exp(middle))) < 0.1 * size(v)
+        is_short = size(v - f.prox(v, jnp.exp(middle))) < reach * size(v)
         return jnp.where(is_short, middle, ends[0]), jnp.where(is_short, ends[1], middle)
 
-    reach = jnp.full_like(size(v), 60)
-    t = jnp.exp(lax.fori_loop(0, 7, halve, (-reach, reach))[0])
+    bound = jnp.full_like(size(v), 60)
+    t = jnp.exp(lax.fori_loop(0, 7, halve, (-bound, bound))[0])
     return (v - f.prox(v, t)) / t
 
 
@@ -39,7 +39,7 @@ def measured_slope(problem: Problem) -> Array:
     back = safe_divide(back, scaled_norm(back)).astype(problem.x_dtype)
     x = back * safe_divide(scaled_norm(b), scaled_norm(A.apply(back)))
     slope = sum(
-        f.slope() if f.knows("slope") else root_mean_square(jax.tree.leaves(_gradient(f, v))[0])
+        f.slope() if f.knows("slope") else root_mean_square(jax.tree.leaves(gradient(f, v))[0])
         for f, v in [(direct or Zero(), x), *((D.f, D.apply(x)) for D in penalties)]
     )
     return jnp.where(jnp.isfinite(slope) & (slope > 0), slope, 1).astype(b.real.dtype)
@@ -50,5 +50,10 @@ def estimate_mu(problem: Problem, noise: Array, slope: Array) -> Array:
     draws = white_noise(problem.b.shape, problem.b.dtype, 2)
     # Predictions above the data are in the domain of any fit for counts.
     r = -noise * 3**0.5 * jnp.abs(draws).astype(draws.dtype)
-    gradient = _gradient(problem.fit.misfit(problem.b), r) * jnp.sign(draws.real)
-    return _NOISE_WEIGHT * root_mean_square(problem.A.adjoint(gradient)) / slope
+    return balancing_mu(problem, gradient(problem.fit.misfit(problem.b), r), slope)
+
+
+def balancing_mu(problem: Problem, pull: Array, slope: Array) -> Array:
+    """The same for noise at which the fit's gradient has the sizes of ``pull``, and random signs."""
+    signs = jnp.sign(white_noise(pull.shape, pull.real.dtype, 2))
+    return _NOISE_WEIGHT * root_mean_square(problem.A.adjoint(pull * signs)) / slope

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from palmjax.core.blocks import root_mean_square, safe_divide, weighted_mean
+from palmjax.core.blocks import dot, power_of_two, root_mean_square, safe_divide, squared, weighted_mean
 from palmjax.fits.misfit import Misfit
 from palmjax.ops.analysis import white_noise
 from palmjax.solver.problem import Problem
+from palmjax.solver.tuning.noise import white_level
 
 _PARTS = 10
 FEWEST_ROWS = _PARTS
 _ENOUGH_HELD_OUT = 150  # with fewer in one part, several parts take turns
+_ADDED_NOISE = 0.3  # of that in the data
 
 
 class HeldOut(NamedTuple):
@@ -29,24 +31,45 @@ class HeldOut(NamedTuple):
     """The typical distance of a measurement from their mean."""
     baseline: Array
     """The held-out error of a model that predicts only that mean."""
+    shifts: Array | None = None
+    """For denoising, the parts are empty, and each adds this much more noise to the data instead.
+
+    A held-out pixel says little of the noise that is left in the others. How far the solution follows the
+    added noise does, by Stein's unbiased estimate of the risk.
+    """
 
     @classmethod
     def of(cls, problem: Problem, parts: Array | None = None) -> "HeldOut":
         """By default a part is a tenth of the measurements."""
         A, b, misfit = problem.A, problem.b, problem.fit.misfit(problem.b)
         measured = (b != 0) | (A.apply(white_noise(A.in_shape, problem.x_dtype)) != 0)
-        parts = (_tenths(b) if parts is None else parts) & (measured & _is_ordinary(b))[None]
         used = misfit.used_rows()
         centred = b - weighted_mean(b, measured if used is None else measured & used)
         spread = misfit.typical_error(centred, measured)
+        is_denoising = parts is None and A.orthonormal_rows and A.orthonormal_columns and misfit.isotropic
+        if is_denoising and (noise := white_level(A.adjoint(b))) is not None:
+            shift = white_noise(b.shape, b.dtype, 5)
+            shift *= _ADDED_NOISE * noise / root_mean_square(shift)
+            return cls(jnp.zeros((2, *b.shape), bool), measured, spread, spread, jnp.stack([shift, -shift]))
+        parts = (_tenths(b) if parts is None else parts) & (measured & _is_ordinary(b))[None]
         # Against their own spread, a useless model scores 1 whichever rows they are; but among a few bright
         # points they may hold nothing but noise.
         own = root_mean_square(jax.vmap(lambda part: misfit.typical_error(centred, part))(parts))
         return cls(parts, measured, spread, jnp.maximum(own, 0.8 * spread))
 
-    def errors(self, misfit: Misfit, r: Array, part: Array) -> Array:
-        """The typical size of the residual ``r`` on a part that was held out, and on the rest."""
-        return jnp.stack([misfit.typical_error(r, rows) for rows in (part, self.measured & ~part)])
+    def errors(self, misfit: Misfit, r: Array, part: Array, shift: Array | None = None) -> Array:
+        """The typical size of the residual ``r`` on a part that was held out, and on the rest.
+
+        With a ``shift``, the first is the error in predicting the same data under fresh noise, and the second
+        is what makes their product the variance.
+        """
+        if shift is None:
+            return jnp.stack([misfit.typical_error(r, rows) for rows in (part, self.measured & ~part)])
+        noise = root_mean_square(shift) / _ADDED_NOISE
+        unit = power_of_two(noise + root_mean_square(r))
+        followed = -2 / _ADDED_NOISE**2 * dot(shift / unit, r / unit) / r.size
+        error = unit * jnp.sqrt(jnp.maximum(squared(r / unit).mean() + followed, (noise / unit / 2) ** 2))
+        return jnp.stack([error, noise * safe_divide(noise, error)])
 
 
 def assessment(error: Array, residual: Array, baseline: Array) -> dict[str, Array]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from palmjax.core import progress
-from palmjax.core.blocks import root_mean_square, select, zeros_like
+from palmjax.core.blocks import root_mean_square, safe_sqrt, select, zeros_like
 from palmjax.core.compiling import interpreted, on_host
 from palmjax.fits.misfit import Misfit
 from palmjax.solver.loop.drive import Ending, drive
@@ -24,13 +24,21 @@ from palmjax.solver.scaling.units import normalise
 from palmjax.solver.settings import Settings
 from palmjax.solver.solution import Point
 from palmjax.solver.tuning.bracket import Bracket, Trial
-from palmjax.solver.tuning.estimate import estimate_mu, measured_slope
+from palmjax.solver.tuning.estimate import balancing_mu, estimate_mu, measured_slope
 from palmjax.solver.tuning.holdout import FEWEST_ROWS, HeldOut, assessment, pooled
+from palmjax.solver.tuning.residual import pattern
 from palmjax.solver.vmap_rule import with_vmap_rule
 
 _MOST_TRIALS, _USUAL_TRIALS = 14, 5
 _TRIAL_STEPS = 300
+_SIGNAL_TRIAL_STEPS = 3000  # Differences along a single axis fill a gap slowly, in steps that cost little.
 _FIRST_NOISE = 0.1  # of the spread of the data; more than most have, so that the search starts from above
+_MOSTLY = 0.7  # of a residual's energy
+_DENOISING_FACTOR = 0.85  # The trials had more noise than the data, and the parabola leans to large μ.
+
+
+_Part = tuple[Array, Array | None]
+"""One of the `HeldOut.parts`, and its shift."""
 
 
 class _Trials(NamedTuple):
@@ -57,9 +65,10 @@ def _prepare(problem: Problem, settings: Settings, start: Point | None) -> tuple
     form, units = normalise(problem, misfit.only(jnp.ones(problem.b.shape, bool)).over(mu))
     whole = form.with_misfit(units.misfit(misfit.over(mu)))
     scaled = Scaled(form, units, needs_proof(whole, problem.may_be_free))
+    is_signal = len(problem.A.in_shape) == 1 and problem.split.penalties
     loose = settings.replace(
         tol=jnp.clip(100 * settings.tol, 0.01, 0.1),
-        max_iter=jnp.minimum(settings.max_iter, _TRIAL_STEPS),
+        max_iter=jnp.minimum(settings.max_iter, _SIGNAL_TRIAL_STEPS if is_signal else _TRIAL_STEPS),
         recorded=0,
     )
     x = form.start_at(None)[0] if start is None else inward(scaled, start).x
@@ -75,10 +84,16 @@ def _misfit(problem: Problem, trials: _Trials, mu: Array, held: Array | None) ->
 
 
 @interpreted()
-def _judge(problem: Problem, trials: _Trials, held: Array, ending: Ending) -> tuple[Point, Array, Array]:
+def _shifted(trials: _Trials, shift: Array) -> Array:
+    units = trials.scaled.units
+    return trials.scaled.form.data + units.rows.apply(shift) / units.data
+
+
+@interpreted()
+def _judge(problem: Problem, trials: _Trials, part: _Part, ending: Ending) -> tuple[Point, Array, Array]:
     y = ending.last.multipliers(trials.scaled.form)
     r = problem.b - problem.A.apply(trials.scaled.units.outward(ending.x, y)[0])
-    errors = trials.held_out.errors(problem.fit.misfit(problem.b), r, held)
+    errors = trials.held_out.errors(problem.fit.misfit(problem.b), r, *part)
     return Point(ending.x, y, ending.state.beta), errors, ending.state.iterations
 
 
@@ -87,12 +102,13 @@ def _try(
 ) -> tuple[Point, tuple[Array, Array], Array]:
     """A solve without each part. It gives their solutions, their pooled errors, and their steps."""
 
-    def without(part: tuple[Array, Point]) -> tuple[Point, Array, Array]:
-        held, start = part
+    def without(each: tuple[_Part, Point]) -> tuple[Point, Array, Array]:
+        (held, shift), start = each
         form = trials.scaled.form.with_misfit(_misfit(problem, trials, mu, held))
-        return _judge(problem, trials, held, drive(form, trials.settings, start))
+        form = form if shift is None else form.replace(data=_shifted(trials, shift))
+        return _judge(problem, trials, (held, shift), drive(form, trials.settings, start))
 
-    points, errors, steps = lax.map(without, (trials.held_out.parts, points))
+    points, errors, steps = lax.map(without, ((trials.held_out.parts, trials.held_out.shifts), points))
     return points, pooled(errors), steps.sum(dtype=jnp.int32)
 
 
@@ -100,6 +116,23 @@ def _try(
 def _log_estimate(problem: Problem, trials: _Trials, noise: Array) -> Array:
     assert trials.slope is not None
     return jnp.log(estimate_mu(problem, noise, trials.slope) / trials.first_mu)
+
+
+@interpreted()
+def _corrected(problem: Problem, trials: _Trials, mu: Array, point: Point) -> Array:
+    """The μ for all the data, from the one of least held-out error and its solution without the first part.
+
+    Where the residual is mostly a pattern, the error is that of the model and not of noise. Held-out
+    rows then ask for much more smoothing than the image needs, so μ only balances the noise that is left.
+    """
+    assert trials.slope is not None
+    assert point.multipliers is not None
+    if trials.held_out.shifts is not None:
+        return _DENOISING_FACTOR * mu
+    x = trials.scaled.units.outward(point.x, point.multipliers)[0]
+    (_, correlation), pull = pattern(problem, x, ~trials.held_out.parts[0])
+    most = balancing_mu(problem, pull, trials.slope) * safe_sqrt(jnp.maximum(1 - correlation, 0))
+    return jnp.where(correlation > _MOSTLY, jnp.clip(most, mu / 30, mu), mu)
 
 
 class _Search(NamedTuple):
@@ -135,10 +168,11 @@ def by_holdout(problem: Problem, settings: Settings, start: Point | None) -> Out
 
     zero, none = jnp.zeros_like(trials.first_mu), jnp.int32(0)
     search = lax.while_loop(goes_on, advance, _Search(Bracket.empty(zero), points, zero, none, none))
-    mu, best = trials.first_mu * jnp.exp(search.bracket.vertex()), search.bracket.best
+    best, start = search.bracket.best, jax.tree.map(itemgetter(0), search.points)
+    mu = _corrected(problem, trials, trials.first_mu * jnp.exp(search.bracket.vertex()), start)
     whole = trials.scaled._replace(form=trials.scaled.form.with_misfit(_misfit(problem, trials, mu, None)))
     _show_last_solve()
-    point, fields = certified(whole, settings, jax.tree.map(itemgetter(0), search.points))
+    point, fields = certified(whole, settings, start)
     found = {"mu": mu, "iterations": search.iterations + fields["iterations"]}
     return Outcome(point, fields | found | assessment(best.error, best.residual, trials.held_out.baseline))
 
