@@ -40,6 +40,7 @@ from palmjax.solver.solution import Point
 _SHORTER = 0.3  # t over the solver's 1/β. With a longer t, a small residual would hide a large error in dx.
 _SETTLED, _LOOSEST = 150, 0.015  # the change at which the linear solve ends: times tol, and at most
 _FAILED = 0.03  # a residual
+_PATIENCE = 5  # The linear solve may take this many times the default steps of the solver.
 
 
 class _Attempt(NamedTuple):
@@ -119,13 +120,16 @@ class _Linearised(NamedTuple):
         # A residual that seems to lie in the null space ends the first attempt. The second goes on, in case
         # its eigenvalue is only small. If that is zero, the result blows up and fails the test below.
         nulls = jnp.array([3 * eps**0.5, 0], peak.dtype)
-        limit = jnp.maximum(settings.max_iter, DERIVATIVE_STEPS).astype(jnp.int32)
+        limit = jnp.maximum(settings.max_iter, _PATIENCE * DERIVATIVE_STEPS).astype(jnp.int32)
         (last, _), both = lax.scan(attempt, (Minres.start(g), limit), nulls)
         (u, r, is_singular), second = (jax.tree.map(itemgetter(index), both) for index in range(2))
         is_solved = norm(second.residual) <= _FAILED * jnp.maximum(last.size, norm(self.jacobians(g)))
         u = select(is_solved, second.u, u - r * safe_divide(dot(r, u), dot(r, r)))
+        # A solve that ran out of steps has not settled, and its error may be 100 times its residual.
+        has_settled = (last.steps < limit) | (jnp.abs(last.residual) <= _LOOSEST / 100)
+        is_found = (is_solved | is_singular) & has_settled & is_sound
         # A result that the loss ignores, such as a masked item of a batch, must not spoil the gradient.
-        return u * jnp.where(((is_solved | is_singular) & is_sound) | (norm(g) == 0), peak, jnp.nan)
+        return u * jnp.where(is_found | (norm(g) == 0), peak, jnp.nan)
 
 
 def _unwhitened(problem: Problem) -> tuple[StandardForm, tuple[Units, Whitening | None]]:

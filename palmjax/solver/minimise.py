@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from palmjax.core.blocks import Blocks, scaled_norm, zeros_like
+from palmjax.core.blocks import Blocks, scaled_norm, select, zeros_like
 from palmjax.core.compiling import interpreted, standard_promotion
 from palmjax.core.types import PyTree
 from palmjax.prox.terms import CLOSED_FORM
@@ -23,11 +23,12 @@ from palmjax.solver.report import MISSING, Status
 from palmjax.solver.scaling.assembly import harmonise
 from palmjax.solver.scaling.excess import Excess, without_excess
 from palmjax.solver.scaling.units import Units, normalise
-from palmjax.solver.settings import DERIVATIVE_STEPS, Settings
+from palmjax.solver.settings import DERIVATIVE_STEPS, DERIVATIVE_TOL, Settings
 from palmjax.solver.solution import Point, Solution
 from palmjax.solver.vmap_rule import with_vmap_rule
 
 _FAR = 0.01  # a gap at which a derivative may be wrong by half
+_POLISHED = 1e-6  # a gap that float32 can usually reach
 
 
 class Outcome(NamedTuple):
@@ -117,6 +118,20 @@ def _has_derivative(fields: dict[str, Array], settings: Settings) -> Array:
     return ~(has_failed | (is_spent & (error > _FAR)))
 
 
+def _polished(problem: Problem, settings: Settings, point: Point) -> Point:
+    """Where to take the derivative of ``x``. That of the objective does not use it, and so does not pay.
+
+    Among nearly parallel columns, the default gap can leave a wrong entry in the support. Without penalties,
+    a far smaller gap takes about as many steps again; total variation would take many times as many.
+    """
+    if problem.split.penalties:
+        return point
+    is_default = jnp.isclose(settings.tol, DERIVATIVE_TOL)
+    limits = Settings(_POLISHED, jnp.where(is_default, settings.max_iter, 0))
+    closer, fields = _optimum(at_given_mu, problem, limits, point)
+    return select(is_default, Point(*closer, fields["beta"]), point)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _optimum(search: Search, problem: Problem, settings: Settings, start: Point | None) -> Outcome:
     return with_vmap_rule(search)(problem, settings, start)
@@ -135,7 +150,8 @@ def _optimum_jvp(search: Search, primals: PyTree, tangents: PyTree) -> tuple[Out
         return np.zeros(leaf.shape, leaf.dtype if leaf.dtype.kind == "f" else jax.dtypes.float0)
 
     limits = settings.final()
-    moved = tangent(problem, change, Point(*point, fields["beta"]), limits, _has_derivative(fields, limits))
+    at = _polished(problem, limits, Point(*point, fields["beta"]))
+    moved = tangent(problem, change, at, limits, _has_derivative(fields, limits))
     return Outcome(point, fields), Outcome(moved, jax.tree.map(unmoved, fields))
 
 

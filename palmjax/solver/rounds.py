@@ -36,9 +36,11 @@ def in_rounds(problem: Problem, settings: Settings) -> Solution:
     def revised(revision: Revision) -> tuple[Problem, Settings]:
         own = settings.replace(**revision.settings)
         if settings.for_derivative is not None and "tol" in revision.settings:
-            # A round with a tolerance of the rule's, such as a pilot, keeps it under a derivative.
-            limits = select(own.tol == settings.tol, settings.for_derivative, (own.tol, own.max_iter))
-            own = own.replace(for_derivative=limits)
+            # A round with limits of the rule's own, such as a pilot, keeps them under a derivative.
+            is_users = (own.tol == settings.tol) & (own.max_iter == settings.max_iter)
+            own = own.replace(
+                for_derivative=select(is_users, settings.for_derivative, (own.tol, own.max_iter))
+            )
         return problem.replace(**revision.problem), own
 
     def advance(carry: tuple[Revision, Solution], done: Array) -> tuple[tuple[Revision, Solution], PyTree]:

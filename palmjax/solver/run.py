@@ -75,7 +75,8 @@ class Solver(Method):
     max_iter: int = static()
     every: int = static()
     history: bool = static()
-    for_derivative: tuple[float, int] | None = static()
+    defaults: tuple[bool, bool] = static()
+    """Whether a derivative may tighten ``tol``, and raise ``max_iter``."""
 
     def __init__(
         self,
@@ -86,18 +87,19 @@ class Solver(Method):
         every: int = 10,
         history: bool = False,
     ) -> None:
-        steps, tight = min(int(as_count(max_iter, "max_iter")), 2**30), None
-        if isinstance(tol, DefaultTol) and tol > DERIVATIVE_TOL:
-            tight = DERIVATIVE_TOL, DERIVATIVE_STEPS if isinstance(max_iter, DefaultSteps) else steps
+        defaults = isinstance(tol, DefaultTol), isinstance(max_iter, DefaultSteps)
         # A plain number needs no transfer of its own.
         tol = float(tol) if isinstance(tol, float) and 0 <= tol < 1 else as_scalar(tol, "tol")
-        self._set(tol=tol, max_iter=steps, for_derivative=tight)
+        self._set(tol=tol, max_iter=min(int(as_count(max_iter, "max_iter")), 2**30), defaults=defaults)
         self._set(start=start, every=every, history=bool(history))
 
     def settings(self, problem: Problem) -> Settings:
         recorded = math.ceil(self.max_iter / self.every) if self.history else 0
-        is_wrong = _has_wrong_adjoint(problem)
-        return Settings(self.tol, self.max_iter, is_wrong, self.every, recorded, self.for_derivative)
+        tol = DERIVATIVE_TOL if self.defaults[0] else self.tol
+        limits = (
+            (tol, DERIVATIVE_STEPS if self.defaults[1] else self.max_iter) if any(self.defaults) else None
+        )
+        return Settings(self.tol, self.max_iter, _has_wrong_adjoint(problem), self.every, recorded, limits)
 
     def solve(self, problem: Problem) -> Solution:
         settings = self.settings(problem)

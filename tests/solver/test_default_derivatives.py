@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from sklearn.linear_model import lars_path
 
 import palmjax as pj
 from palmjax.imaging.posing import MAX_ITER, TOLERANCE
 from palmjax.solver.arguments import pose
 from palmjax.solver.run import Solver
+from tests.helpers import relative_error
 from tests.mri.phantoms import direct_sum, phantom, spokes
 
 
@@ -23,6 +25,26 @@ def test_the_delay_of_a_trajectory():
 
     ahead, behind = (loss(0.1 + step, tol=2e-5, max_iter=20_000) for step in (0.005, -0.005))
     assert jax.jit(jax.grad(loss))(0.1) == pytest.approx(float(ahead - behind) / 0.01, rel=0.05)
+
+
+@pytest.mark.parametrize("width", [3, 6])
+def test_spikes_under_a_wide_blur_against_the_exact_support(width):
+    """A gap of 1e-4 leaves wrong entries in the support of some of these."""
+    kernel = np.exp(-((np.arange(-20, 21) / width) ** 2) / 2)
+    A, mu = pj.ops.Convolution(kernel / kernel.sum(), 128), 0.01
+    dense = np.asarray(A.to_dense(), float)
+    for rng in map(np.random.default_rng, range(4)):
+        b = dense @ (rng.random(128) * (rng.random(128) < 0.1)) + 0.003 * rng.standard_normal(128)
+        on = abs(lars_path(dense, 1e4 * b, alpha_min=1e4 * mu / 128, method="lasso")[2][:, -1]) > 1e-9
+        direction = rng.standard_normal(128)
+        exact = np.linalg.pinv(dense[:, on]).T @ direction[on]
+        assert relative_error(_pulled_back(b, A, mu, direction), exact) < 0.05
+
+
+@jax.jit
+@jax.grad
+def _pulled_back(b, A, mu, direction):
+    return pj.solve(A, b, mu=mu).x @ direction
 
 
 def test_a_derivative_tightens_the_last_solve_and_leaves_the_choice_of_mu(rng):
@@ -42,7 +64,8 @@ def test_a_derivative_tightens_the_last_solve_and_leaves_the_choice_of_mu(rng):
     [
         ((TOLERANCE, MAX_ITER), (1e-4, 10_000)),
         ((TOLERANCE, 50), (1e-4, 50)),
-        ((0.03, MAX_ITER), (0.03, 2000)),
+        ((0.03, MAX_ITER), (0.03, 10_000)),
+        ((0.03, 2000), (0.03, 2000)),
     ],
 )
 def test_limits_that_the_user_sets_are_kept(given, used):

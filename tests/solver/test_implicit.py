@@ -118,6 +118,28 @@ def test_a_derivative_that_is_not_found_is_nan_unless_it_is_unused(rng, monkeypa
     assert_allclose(gradient(b, 0.0, 2), 0)
 
 
+def test_a_linear_solve_that_is_cut_off_gives_nan_and_never_a_wrong_number(rng, monkeypatch):
+    """Its residual is small long before its error is."""
+    monkeypatch.setattr("palmjax.solver.implicit.DERIVATIVE_STEPS", 1)
+    U, V = (np.linalg.qr(rng.standard_normal((30, 30)))[0] for _ in range(2))
+    A, b = U * np.geomspace(1, 0.01, 30) @ V.T, U @ np.geomspace(1, 0.01, 30) * 100
+    direction, mu = V @ np.geomspace(1, 0.003, 30), 1e-4
+    start = pj.solve(A, b, mu=mu, tol=1e-10, max_iter=100_000)
+    assert np.all(start.x != 0)
+
+    @jax.jit
+    @jax.grad
+    def gradient(b, max_iter):
+        problem = pose(aslinearoperator(A), b, None, mu=mu)  # A dense matrix would be whitened.
+        return minimise(problem, Settings(1e-6, max_iter), start.point).x @ direction
+
+    exact = np.linalg.solve(A.T, direction)
+    errors = [relative_error(gradient(b, steps), exact) for steps in (9, 20, 40, 80, 160, 2000)]
+    assert np.isnan(errors[0])
+    assert errors[-1] < 1e-3
+    assert np.nanmax(errors) < 0.02
+
+
 def test_memory_of_a_gradient_does_not_grow_with_the_iterations(rng):
     A, _, b = sparse_problem(rng, m=10, n=20, k=2)
 
