@@ -9,6 +9,7 @@ import scipy.sparse
 import palmjax as pj
 from palmjax.learning.datasets.instruments import FAMILIES, measure
 from palmjax.learning.datasets.self_supervision import ZOOMS, self_supervision_for, shrunk
+from palmjax.learning.datasets.sources import with_noise
 from palmjax.ops.physics.schemes import Sensing
 from tests.helpers import relative_error
 
@@ -113,6 +114,15 @@ def test_each_scan_is_paired_with_its_own_maps_mask_and_measurements(rng):
     _, history = pj.train(net, scans[:2], x[:2], measurements=b[:2], validation=held, steps=3)
     assert history.loss[0] == pytest.approx(20 * np.log10(relative_error(estimates[:2], x[:2])), abs=0.01)
     assert history.validation[0] == pytest.approx(np.mean(errors[2:]), abs=0.01)
+
+
+def test_noise_falls_only_on_the_samples_that_a_mask_takes(rng):
+    mask = pj.mri.mask((64, 64), 0.2)
+    scanner = pj.mri.operator(mask, np.ones((2, 64, 64)))
+    b = scanner @ rng.standard_normal(mask.shape)
+    noisy = np.asarray(jax.jit(with_noise)(b, np.float32(20), jax.random.key(0), scanner))
+    assert not noisy[:, ~mask].any()
+    assert relative_error(noisy, b) == pytest.approx(0.1, rel=0.05)
 
 
 def test_measurements_alone_each_with_its_own_matrix(rng):

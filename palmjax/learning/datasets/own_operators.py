@@ -70,7 +70,7 @@ def _examples(
 def _measure(stack: _Example, snr: Array | None, key: Array, *, normalise: bool, code: Hashable) -> _Example:
     def one(example: Any, key: Array) -> Any:
         A, x, b = example
-        b = with_noise(A.apply(x) if b is None else b, snr, key)
+        b = with_noise(A.apply(x) if b is None else b, snr, key, A)
         if normalise:
             A, W = normalise_for_network(A, b.dtype)
             b = W.apply(b)

@@ -4,11 +4,12 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from palmjax.core.blocks import safe_sqrt, squared
+from palmjax.core.blocks import safe_divide, safe_sqrt, squared
 from palmjax.core.checks import as_key
 from palmjax.core.closures import user_code_key
 from palmjax.core.compiling import compiled
@@ -70,14 +71,22 @@ def _normalise(A: Operator, *, dtype: DTypeLike, code: Hashable) -> tuple[Operat
     return normalise_for_network(A, dtype)
 
 
-def with_noise(b: Array, snr: Array | None, key: Array) -> Array:
+def with_noise(b: Array, snr: Array | None, key: Array, A: Operator | None) -> Array:
+    """Rows that the mask of ``A`` leaves at zero stay so, as they are in an instrument's data.
+
+    A network takes its units from the size of ``b``, so noise there would train it for other units.
+    """
     if snr is None:
         return b
-    level = safe_sqrt(squared(b).mean()) * 10 ** (-snr.astype(b.real.dtype) / 20)
-    return b + level * jax.random.normal(key, b.shape, b.dtype)
+    power, noise = squared(b).mean(), jax.random.normal(key, b.shape, b.dtype)
+    for part in A.learnable() if A is not None else ():
+        if part.unmasked is not None and part.unmasked.out_shape == b.shape:
+            taken = jnp.broadcast_to(part.value != 0, b.shape)
+            power, noise = safe_divide(power, taken.mean(dtype=power.dtype)), jnp.where(taken, noise, 0)
+    return b + safe_sqrt(power) * 10 ** (-snr.astype(b.real.dtype) / 20) * noise
 
 
-@compiled("code")
+@compiled("masks_noise", "code")
 def _measure(
     A: Operator,
     W: Operator,
@@ -86,10 +95,12 @@ def _measure(
     snr: Array | None,
     key: Array,
     *,
+    masks_noise: bool,
     code: Hashable,
 ) -> Array:
     b = jax.vmap(A.apply)(x) if b is None else b
-    return jax.vmap(lambda b, key: W.apply(with_noise(b, snr, key)))(b, jax.random.split(key, len(b)))
+    keys, masked = jax.random.split(key, len(b)), A if masks_noise else None
+    return jax.vmap(lambda b, key: W.apply(with_noise(b, snr, key, masked)))(b, keys)
 
 
 class _Prepared(NamedTuple):
@@ -100,7 +111,14 @@ class _Prepared(NamedTuple):
 
 
 def as_dataset(
-    net: Unrolled, A: Any, stream: Stream, held_out: list[PyTree], snr: Array | None, seed: int
+    net: Unrolled,
+    A: Any,
+    stream: Stream,
+    held_out: list[PyTree],
+    snr: Array | None,
+    seed: int,
+    *,
+    masks_noise: bool,
 ) -> Dataset:
     """For examples that are signals, or pairs of signals and measurements whose signals may be None."""
     dtype = jax.tree.leaves(held_out)[0].dtype
@@ -123,7 +141,7 @@ def as_dataset(
             key = jax.random.fold_in(first_key, index)
             other_key = jax.random.fold_in(key, 2**31)
             own = fixed or prepare(as_operator(A(other_key)))
-            b, x = fetch((_measure(own.A, own.W, x, b, snr, key, code=own.code), x))
+            b, x = fetch((_measure(own.A, own.W, x, b, snr, key, masks_noise=masks_noise, code=own.code), x))
             yield supervise(own.normalised, b, other_key) if x is None else Batch(own.normalised, b, x)
 
     training_key, validation_key = jax.random.split(as_key(seed))

@@ -78,6 +78,10 @@ def _encode(run: Snapshot, settings: dict[str, PyTree], **others: np.ndarray) ->
     return pack(CHECKPOINT, settings, named_leaves(run[:3]) | records | others)
 
 
+def _began_in_version_1(stored: dict[str, PyTree]) -> bool:
+    return stored.get("began_in_version_1", "inputs" not in stored)
+
+
 def _changes(stored: dict[str, PyTree], identity: Identity, ignored: Sequence[str] = ()) -> list[str]:
     before, options = stored.get("options", {}), json.loads(json.dumps(identity.options))
     return [
@@ -134,14 +138,17 @@ class Checkpoint:
         exists = is_leader() and self.path.exists()
         return from_leader(read_encoded(self.path, "a checkpoint", decode) if exists else b"")
 
-    def is_version_1(self) -> bool:
-        # Such a run had no acceleration to learn, and goes on without.
-        return self._read(lambda content: bytes(["model" not in unpack(CHECKPOINT, content)[1]])) == b"\x01"
+    def began_in_version_1(self) -> bool:
+        # Such a run goes on as it began: with no acceleration, and with noise on rows that a mask leaves out.
+        def began(content: bytes) -> bytes:
+            return b"yes" if _began_in_version_1(unpack(CHECKPOINT, content)[0]) else b""
+
+        return bool(self._read(began))
 
     def restore(self, fresh: Snapshot, identity: Identity) -> Snapshot:
         # The run in the file, or else ``fresh``.
         content = self._read(lambda content: _encode(*_decode(fresh, identity, content)))
-        run, self._stored = _decode(fresh, identity, content) if content else (fresh, {})
+        run, self._stored = _decode(fresh, identity, content) if content else (fresh, identity._asdict())
         return run
 
     def check_scores(self, run: Snapshot, identity: Identity, scores: list[float]) -> None:
@@ -155,4 +162,5 @@ class Checkpoint:
     def save(self, run: Snapshot, identity: Identity, best: Unrolled) -> None:
         if is_leader():
             model = np.frombuffer(encode_network(best), np.uint8)
-            write_bytes(self.path, _encode(run, identity._asdict(), model=model))
+            settings = identity._asdict() | {"began_in_version_1": _began_in_version_1(self._stored)}
+            write_bytes(self.path, _encode(run, settings, model=model))

@@ -153,7 +153,7 @@ def optimise(
     if not isinstance(checkpoint, Checkpoint | None):
         raise TypeError(f"checkpoint must be palmjax.Checkpoint(path), not {type(checkpoint).__name__}")
     net = _with_fields(net, scope=None, orthonormalises=None)
-    if checkpoint is not None and checkpoint.is_version_1():
+    if checkpoint is not None and checkpoint.began_in_version_1():
         net = _with_fields(net, acceleration={})
     start = net.parameters()
     if not jax.tree.leaves(start):

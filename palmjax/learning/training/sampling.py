@@ -44,7 +44,7 @@ class _Camera(Pytree):
         x, seed = example
         key, other_key = jax.random.key(seed), jax.random.key(~seed)
         A = self.design.operator(given, other_key)
-        b = with_noise(A.apply(x), self.snr, key)
+        b = with_noise(A.apply(x), self.snr, key, A)
         if self.fewest is not None:
             most = A.out_shape[-1]
             count = self.fewest * (most / self.fewest) ** jax.random.uniform(other_key)

@@ -111,7 +111,8 @@ def train(
             )
         else:
             examples = as_measured_examples(signals, measurements, validation, first, batch_size, seed)
-        dataset = as_dataset(net, A if is_draw(A) else first, *examples, snr, seed)
+        is_old = isinstance(checkpoint, Checkpoint) and checkpoint.began_in_version_1()
+        dataset = as_dataset(net, A if is_draw(A) else first, *examples, snr, seed, masks_noise=not is_old)
     _warn_of_hidden_weights(net, np.zeros(operators[0].in_shape, dataset.validation[0].x.dtype))
     options |= data_options(seed, batch_size, snr)
     finish = partial(trained_for, operators=operators)
