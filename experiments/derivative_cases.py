@@ -64,7 +64,7 @@ def sparse(
     level: float,
     prior: Callable[[Array], Any] = pj.L1,
     *,
-    solve: Callable[..., Any] = pj.solve,
+    solve: Callable[..., pj.Solution] = pj.solve,
     is_complex: bool = False,
     **options: Any,
 ) -> Case:
@@ -76,7 +76,7 @@ def sparse(
     return case
 
 
-def _path(A: Array, b: Array, mu: Array, **options: Any) -> Any:
+def _path(A: Array, b: Array, mu: Array, **options: Any) -> pj.Solution:
     return pj.path(A, b, mu * jnp.array([1, 3]), **options)
 
 
@@ -87,6 +87,13 @@ def _elastic_net(weights: Array) -> pj.Prox:
 def gaussian(width: Any, taps: int = 7) -> Array:
     line = jnp.exp(-(((jnp.arange(taps) - taps // 2) / width) ** 2) / 2)
     return jnp.outer(line, line) / line.sum() ** 2
+
+
+def spikes(draw: Draw, at: Shift, **limits: Any) -> tuple[Array, Array]:
+    """Under a wide blur, whose columns are nearly parallel."""
+    A, true = (pj.ops.Convolution(gaussian(w, 25).sum(0), COLUMNS) for w in (3.05 + at.operator, 3.0))
+    b, prior = true @ draw.sparse + 0.003 * draw.noise((COLUMNS,), at), pj.L1(_weights((COLUMNS,), at))
+    return pj.solve(A, b, mu=0.003 * jnp.exp(at.mu), prior=prior, **limits).x, draw.sparse
 
 
 def masked(prior: Callable[[Array], Any], mu: float | None) -> Case:
@@ -105,6 +112,22 @@ def masked(prior: Callable[[Array], Any], mu: float | None) -> Case:
 
 def _wavelets(weights: Array) -> pj.Prior:
     return pj.L1(weights, basis=pj.ops.Wavelet(weights.shape, "db2", 2))
+
+
+def parts(draw: Draw, at: Shift, **limits: Any) -> tuple[Array, Array]:
+    """A slow wave under spikes."""
+    wave, weights = jnp.sin(jnp.arange(COLUMNS) / 12), _weights((COLUMNS,), at)
+    A, b = _dense(draw._replace(sparse=draw.sparse + wave), at)
+    prior = pj.Parts((pj.TV(order=2) * 20, COLUMNS), (pj.L1(weights), COLUMNS))
+    found = pj.solve(pj.ops.hstack([A, A]), b, mu=0.05 * jnp.exp(at.mu), prior=prior, **limits).x
+    return found, jnp.concatenate([wave, draw.sparse])
+
+
+def signal(draw: Draw, at: Shift, **limits: Any) -> tuple[Array, Array]:
+    """Steps, between bounds that clip them."""
+    steps = jnp.cumsum(draw.sparse) / draw.sparse.sum()
+    m = pj.Measurements(*_dense(draw._replace(sparse=steps), at), bounds=(0.0, 0.9 + at.weights))
+    return pj.reconstruct(m, mu=0.03 * jnp.exp(at.mu), **limits), steps
 
 
 def sensed(draw: Draw, at: Shift, *, colour: bool = False, **limits: Any) -> tuple[Array, Array]:
@@ -172,9 +195,12 @@ CASES: dict[str, Case] = {
     "Huber fit, own prox": sparse("mu", 0.05, _elastic_net, fit=pj.fits.Huber(0.03)),
     "`path`, with an offset": sparse("mu", 0.05, solve=_path, fit=pj.fits.Squares(offset=True)),
     "`reweighted`": sparse("mu", 0.1, solve=partial(pj.reweighted, rounds=2)),
+    "blurred spikes": spikes,
     "wavelets": masked(_wavelets, 0.03),
     "TV, `Ax = b`": masked(lambda w: pj.TV(weights=w), None),
     "low rank and groups": masked(lambda w: pj.LowRank(0) + pj.GroupL1(1, 0.1 * w[:, 0]), 0.1),
+    "`Parts`, second-order TV": parts,
+    "`reconstruct`, signal": signal,
     "`reconstruct`": sensed,
     "`reconstruct`, colour": partial(sensed, colour=True),
     "`deblur`": deblurred,

@@ -3,10 +3,10 @@
     python -m experiments.derivatives [accuracy | cost] [--only NAME ...]
 
 accuracy: the gradient of the squared error, in float32 and with default settings, against central differences
-of float64 solves to a gap of 1e-8. A case counts if the forward and the backward difference agree within 2 %.
-The differences are kept in the output folder, and used again.
+of float64 solves to a gap of 1e-8, or of 10,000 steps. A case counts if the forward and the backward
+difference agree within 2 %. The differences are kept in the output folder, and used again.
 
-cost: the processor time of a compiled gradient in all four inputs, over that of a compiled solve to tol=1e-4.
+cost: the processor time of a compiled gradient in all the inputs, over that of a compiled solve to tol=1e-4.
 """
 
 import json
@@ -48,21 +48,26 @@ def differences(name: str, path: Path) -> np.ndarray:
     return np.array(known[name])
 
 
+def _errors(name: str, output: Path) -> np.ndarray:
+    """Of each stable case: relative to itself, and relative to the length of its gradient."""
+    forward, backward = differences(name, output / "derivatives.json")
+    central = (forward + backward) / 2
+    stable = abs(forward - backward) < STABLE * abs(central)
+    gradient = jax.jit(jax.grad(partial(squared_error, CASES[name])))
+    error = abs(np.array([gradient(jnp.zeros(4), Draw.of(seed)) for seed in SEEDS]) - central)
+    jax.clear_caches()  # Each program takes memory mappings, of which a process has only so many.
+    length = np.linalg.norm(central, axis=1, keepdims=True)
+    return np.stack([error[stable] / abs(central[stable]), (error / length)[stable]])
+
+
 def accuracy(names: list[str], output: Path) -> None:
-    errors = {}
-    for name in names:
-        forward, backward = differences(name, output / "derivatives.json")
-        central = (forward + backward) / 2
-        stable = abs(forward - backward) < STABLE * abs(central)
-        gradient = jax.jit(jax.grad(partial(squared_error, CASES[name])))
-        found = np.array([gradient(jnp.zeros(4), Draw.of(seed)) for seed in SEEDS])
-        errors[name] = abs(found[stable] / central[stable] - 1)
-        jax.clear_caches()  # Each program takes memory mappings, of which a process has only so many.
-    errors["all"] = np.concatenate(list(errors.values()))
+    errors = {name: _errors(name, output) for name in names}
+    errors["all"] = np.concatenate(list(errors.values()), 1)
     rows = [
-        {"problem": name, "cases": len(each), "median error": f"{np.median(each):.2%}"}
-        | {"worst": f"{each.max():.1%}", "over 5 %": np.sum(~(each <= 0.05))}
-        for name, each in errors.items()
+        {"problem": name, "cases": len(own), "NaN": np.isnan(own).sum(), "over 5 %": np.sum(own > 0.05)}
+        | {"median error": f"{np.nanmedian(own):.2%}", "worst": f"{np.nanmax(own):.1%}"}
+        | {"worst, of the gradient's length": f"{np.nanmax(shares):.1%}"}
+        for name, (own, shares) in errors.items()
     ]
     report.table(output / "derivatives_accuracy.md", rows)
 
