@@ -8,6 +8,7 @@ nav:
       - images.md
       - instruments.md
       - mri.md
+      - calibration.md
       - command-line.md
       - formats.md
   - Pose your own problem:

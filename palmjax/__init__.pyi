@@ -31,6 +31,7 @@ from .priors.parts import Parts as Parts
 from .priors.sparsity import L1 as L1
 from .priors.sparsity import GroupL1 as GroupL1
 from .priors.total_variation import TV as TV
+from .solver.calibration.calibrate import calibrate as calibrate
 from .solver.debias import debias as debias
 from .solver.iteration.scan import State as State
 from .solver.measurements import Measurements as Measurements

@@ -31,18 +31,29 @@ def along(points: np.ndarray, coil_images: np.ndarray) -> np.ndarray:
     return np.stack([A @ image for image in coil_images])
 
 
+def played(points: np.ndarray, report: pj.Report) -> np.ndarray:
+    """The ``(readouts, samples, 2)`` points after any gradient delays that were found."""
+    delays = report.calibration.get("delays", np.zeros((1, 1, 2, 2)))[0, 0]
+    return np.asarray(points - np.gradient(points, axis=1) @ delays)
+
+
 def _off_grid(data: np.ndarray, trajectory: np.ndarray, weights: tuple[float, ...], peer: bool) -> Scores:
     kept = np.arange(len(trajectory)) % 8 != 3
     hidden = np.broadcast_to(~kept[:, None], data.shape[1:])
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # that the size is inferred
-        maps = np.asarray(pj.mri.coil_maps(data[:, kept], trajectory=trajectory[kept]))
-        image = np.asarray(pj.mri.reconstruct(data[:, kept], trajectory=trajectory[kept]))
+        scan = pj.mri.Scan(data[:, kept], trajectory=trajectory[kept])
+        image, report = pj.mri.reconstruct(scan, report=True)
+        maps = np.asarray(pj.mri.coil_maps(scan, calibrate=report.calibration))
     points = (
         len(image) * np.stack([trajectory.real, trajectory.imag], -1)
         if np.iscomplexobj(trajectory)
         else trajectory
     )
-    yield "palmjax", prediction_error(along(points, maps * image), data, hidden), image
+    yield (
+        "palmjax",
+        prediction_error(along(played(points, report), maps * image), data, hidden),
+        np.asarray(image),
+    )
     if peer:
         k, t = data[:, kept].T[None], as_trajectory(points[kept])
         m = gridded_maps(k, t, len(image))

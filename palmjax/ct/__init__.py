@@ -1,4 +1,4 @@
-"""Computed tomography with a parallel beam: from a scanner's counts to slices."""
+"""Computed tomography with a parallel or a fan beam: from a scanner's counts to slices."""
 
 from palmjax.ct.reading import read
 from palmjax.ct.reconstruction import reconstruct

@@ -1,9 +1,15 @@
-"""Where the rotation axis is seen on the detector."""
+"""First estimates from a sinogram alone: where it shows the rotation axis, and how far the object reaches."""
+
+import math
 
 import numpy as np
-from scipy.ndimage import map_coordinates
+from scipy.ndimage import map_coordinates, median_filter
+
+from palmjax.ct.correction import Sinograms
 
 _TRUNCATED = 0.1  # the most that the ends of a view may hold, as a fraction of its peak
+_OBJECT = 0.05  # of the peak, from which a line integral is not of air
+_MARGIN, _WIDEST = 1.1, 2.0  # times the reach of the object, and of the detector
 _OPPOSITE = np.deg2rad(3)
 
 
@@ -41,17 +47,39 @@ def _by_opposite_views(sinogram: np.ndarray, angles: np.ndarray) -> float | None
         )
         return float(np.mean((one - other) ** 2) / (np.var(one) + np.var(other) or 1))
 
-    coarse = min(np.arange(count / 5, 4 * count / 5, 0.5), key=difference)
+    coarse = min(np.arange(round(count / 10), 0.9 * count - 1, 0.5), key=difference)
     return float(min(coarse + np.arange(-0.5, 0.55, 0.05), key=difference))
 
 
-def find_centre(sinogram: np.ndarray, angles: np.ndarray) -> float:
-    """The detector position of the axis, from a sinogram of shape ``(views, detectors)``."""
-    sinogram, angles = sinogram.astype(float), angles.astype(float)
+def mean_slice(sinograms: Sinograms) -> Sinograms:
+    return Sinograms(np.asarray(sinograms.values.mean(0)), np.asarray(sinograms.sound.any(0)))
+
+
+def classical_centre(one: Sinograms, angles: np.ndarray) -> float | None:
+    """Where one slice shows the axis, if its views hold the whole object or face each other."""
+    if not (used := one.sound.any(1)).any():
+        return None
+    sinogram, angles = np.asarray(one.values[used], float), angles[used].astype(float)
     for method in (_by_centre_of_mass, _by_opposite_views):
         if (centre := method(sinogram, angles)) is not None and 0 <= centre <= sinogram.shape[1] - 1:
             return centre
-    raise ValueError(
-        "the rotation axis cannot be found: that needs the whole object in every view of a wide arc, or two "
-        f"views half a turn apart; give centre= (the middle is {(sinogram.shape[1] - 1) / 2:g})"
-    )
+    return None
+
+
+def size_holding(sinograms: Sinograms, centre: float, limit: float) -> int:
+    """The side of a grid about the axis that holds the object, and is no narrower than the detector.
+
+    An object that passes the detector's far end is taken for a disc, whose height there tells its radius.
+    """
+    profile = median_filter(sinograms.values, (1, 3, 3)).max((0, 1))
+    count, peak = len(profile), profile.max()
+    distances = np.abs(np.arange(count) - centre) + 0.5
+    seen = profile > _OBJECT * peak
+    if not seen.any():
+        return count
+    furthest = np.argmax(distances * seen)
+    beyond = min(profile[furthest] / peak, 0.99) if furthest in (0, count - 1) else 0
+    if (reach := distances[furthest] / math.sqrt(1 - beyond**2)) <= count / 2:
+        return count
+    side = min(2 * min(_MARGIN * reach, _WIDEST * distances.max()), limit)
+    return count + 2 * max(int((side - count) / 2), 0)

@@ -10,9 +10,12 @@ import numpy as np
 
 from palmjax.core.checks import array_namespace, is_concrete
 from palmjax.core.types import AnyArray
+from palmjax.imaging.binning import binned
 
 _DEAD = 0.05  # of the median response to the open beam
-_STRIPE = 0.1  # of the range of the line integrals
+_BLOCKED = 0.05  # of the light that the clear part of a view usually gets
+_LEVEL = 0.02  # how much the counts of air may vary, beyond their noise
+_STRIPE, _ERRATIC = 0.1, 0.01  # of the range of the line integrals
 _NEIGHBOURS = 2  # on each side, with whose median a detector is compared
 
 
@@ -28,6 +31,7 @@ class Sinograms(NamedTuple):
 def from_counts(counts: AnyArray, white: AnyArray, dark: AnyArray | None) -> Sinograms:
     """``−log((counts − dark)/(white − dark))``, which is not sound where a pixel is dead or saw no light.
 
+    Nor is it in a view that was blocked, and holds only the noise of the dark level.
     The frames of ``white`` and ``dark`` lie along their second axis. Their median ignores a stray hit.
     """
     xp = array_namespace(counts, white, dark)
@@ -37,7 +41,42 @@ def from_counts(counts: AnyArray, white: AnyArray, dark: AnyArray | None) -> Sin
     if is_concrete(usual) and not usual > 0:
         raise ValueError("the white frames are no brighter than the dark ones; are the two exchanged?")
     sound = (beam > _DEAD * usual) & xp.isfinite(beam) & (signal > 0) & xp.isfinite(signal)
-    return Sinograms(-xp.log(xp.where(sound, signal, 1) / xp.where(sound, beam, 1)), sound)
+    passed = xp.where(sound, signal, 1) / xp.where(sound, beam, 1)
+    clearest = xp.percentile(passed * sound, 90, axis=2, keepdims=True)
+    sound &= clearest > _BLOCKED * xp.percentile(clearest, 90, axis=1, keepdims=True)
+    return Sinograms(-xp.log(passed), sound)
+
+
+def open_beam(counts: np.ndarray) -> np.ndarray | None:
+    """The counts of the air at the ends of the detector, for each slice; None if neither sees air.
+
+    Air is as bright as anything in the scan, and level along the detector.
+    """
+    rim = max(counts.shape[2] // 40, 2)
+    brightest, air = np.nanpercentile(counts[:: max(len(counts) // 8, 1)], 95), []
+    for end in (counts[..., : 2 * rim], counts[..., : -2 * rim - 1 : -1]):
+        outer, inner = (np.nanmedian(half, axis=(0, 2)) for half in (end[..., :rim], end[..., -rim:]))
+        rises = np.nanmedian(end, axis=(0, 1))
+        noise = 3 * np.median(abs(np.diff(rises, 2))) / rim**0.5
+        is_level = abs(np.nanmedian(outer - inner)) < _LEVEL * brightest + noise
+        if is_level and np.nanpercentile(inner, 25) > 0.8 * brightest:
+            air.append(end)
+    return np.nanmedian(np.concatenate(air, 2), axis=(1, 2), keepdims=True) if air else None
+
+
+def binned_along(sinograms: Sinograms, factor: int, axis: int) -> Sinograms:
+    """The means of neighbouring views or detectors. One is sound if most of its parts are."""
+    if factor == 1:
+        return sinograms
+    xp, (values, sound) = array_namespace(sinograms), sinograms
+    share = binned(sound.astype(values.dtype), factor, [axis])
+    # A detector that was filled in is nearly right, but a view that was is not.
+    means = (
+        binned(values, factor, [axis])
+        if axis == 2
+        else binned(values * sound, factor, [axis]) / xp.maximum(share, 0.5)
+    )
+    return Sinograms(means, share > 0.5)
 
 
 def screened(sinograms: Sinograms) -> Sinograms:
@@ -53,7 +92,7 @@ def screened(sinograms: Sinograms) -> Sinograms:
 
 
 def _screened_slice(sinogram: AnyArray, sound: AnyArray) -> Sinograms:
-    sound = sound & ~_stripes(_filled(sinogram, sound))
+    sound = sound & ~_stripes(_filled(sinogram, sound), sound)
     return Sinograms(_filled(sinogram, sound), sound)
 
 
@@ -72,11 +111,21 @@ def _filled(sinogram: AnyArray, sound: AnyArray) -> AnyArray:
     return start + (end - start) * ((places - left) / xp.maximum(right - left, 1)).astype(sinogram.dtype)
 
 
-def _stripes(sinogram: AnyArray) -> AnyArray:
-    """The detectors that stand far out from their neighbours in most views: stuck ones, which draw rings."""
+def _stripes(sinogram: AnyArray, sound: AnyArray) -> AnyArray:
+    """The detectors that no constant would mend: those that are stuck, or that respond out of proportion.
+
+    The first stand far out from their neighbours in most views. The second do so upward in many views and
+    downward in many others, which no thin part of an object can. Seeing no light counts as upward.
+    """
     xp, count = array_namespace(sinogram), sinogram.shape[1]
     padded = xp.pad(sinogram, [(0, 0), (_NEIGHBOURS, _NEIGHBOURS)], mode="reflect")
     windows = xp.stack([padded[:, shift : shift + count] for shift in range(2 * _NEIGHBOURS + 1)], axis=-1)
-    deviation = xp.median(abs(sinogram - xp.sort(windows)[..., _NEIGHBOURS]), axis=0, keepdims=True)
+    excess = sinogram - xp.sort(windows)[..., _NEIGHBOURS]
+    deviation = xp.median(abs(excess), axis=0, keepdims=True)
+    below, above = xp.percentile(excess, xp.asarray([20.0, 80.0]), axis=0, keepdims=True)
     low, high = xp.percentile(sinogram, xp.asarray([1.0, 99.0]))
-    return deviation > xp.maximum(_STRIPE * (high - low), 10 * xp.median(deviation))
+    is_stuck = deviation > xp.maximum(_STRIPE * (high - low), 10 * xp.median(deviation))
+    usual = xp.percentile(above - below, 90)
+    is_dark = ~sound & xp.roll(sound, 1, 1) & xp.roll(sound, -1, 1)
+    above = xp.where(is_dark.mean(0, keepdims=True) > 0.1, high - low, above)
+    return is_stuck | (xp.minimum(-below, above) > xp.maximum(_ERRATIC * (high - low), 4 * usual))

@@ -28,7 +28,8 @@ def read(
 
     Args:
         path: A Data Exchange HDF5 file, or an array or a TIFF stack of ``(views, [slices,] detectors)``.
-        angles: A file or an array with the angle of each view, in the place of the scan's own.
+        angles: A file or an array with the angle of each view, in the place of the scan's own. Two
+            numbers are the first and the last of even steps.
         units: Those of the angles. By default the file's, or as the numbers show.
         white: A file or an array with frames of the open beam, in the place of the scan's own.
         dark: The same, for frames without the beam.
@@ -43,7 +44,7 @@ def read(
     if isinstance(angles, str | os.PathLike):
         radians = _in_radians(angles, read_real(angles).squeeze(), units)
     elif angles is not None:
-        radians = _in_radians(path, np.asarray(angles, float), units)
+        radians = _in_radians(path, np.asarray(angles, float), units, views=len(stored.data))
     elif stored.angles is not None:
         radians = _in_radians(path, stored.angles, units, stored.units)
     else:
@@ -72,7 +73,7 @@ def _frames(given: StrPath | Numbers | None, own: np.ndarray | None) -> Numbers 
 
 
 def _in_radians(
-    path: StrPath, angles: np.ndarray, given: str | None, stored: str | None = None
+    path: StrPath, angles: np.ndarray, given: str | None, stored: str | None = None, views: int = 2
 ) -> np.ndarray:
     """From the units that are ``given``, else those ``stored`` in the file, else the evident ones."""
     if angles.ndim != 1 or not angles.size:
@@ -90,4 +91,5 @@ def _in_radians(
         raise FileError(
             path, f"its angles span only {span:.3g} degrees, which looks like radians; give units="
         )
+    angles = np.linspace(angles[0], angles[1], views) if len(angles) == 2 else angles
     return (np.deg2rad(angles) if units == "degrees" else angles) % (2 * np.pi)

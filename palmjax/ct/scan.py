@@ -7,20 +7,22 @@ from palmjax.core.checks import array_namespace, is_concrete
 from palmjax.core.dtypes import working_dtype
 from palmjax.core.pytree import Pytree, static
 from palmjax.core.types import AnyArray, Numbers, Shape
-from palmjax.ct.correction import Sinograms, from_counts, screened
+from palmjax.ct.correction import Sinograms, from_counts, open_beam, screened
 from palmjax.files.formats.raster import PixelSize
 from palmjax.ops.physics.radon import looks_like_degrees
 
 
 class Scan(Pytree):
-    """What a scanner with a parallel beam recorded, as a pytree.
+    """What a scanner recorded, as a pytree.
 
     Args:
         data: Of shape ``(views, detectors)`` or ``(views, slices, detectors)``: counts if there is ``white``,
-            and else line integrals. NaN or a mask marks a value as missing. One sinogram of line integrals
-            may be transposed, if only its columns are as many as the angles.
+            or if they are brightest at the edges, and else line integrals. NaN or a mask marks a value as
+            missing. Without ``white``, one sinogram may be transposed, if only its columns are as many as
+            the angles.
         angles: That of each view, in radians.
-        white: The open beam: one number, one frame, or several along a first axis.
+        white: The open beam: one number, one frame, or several along a first axis. By default that of
+            the air beside the object.
         dark: The same, without the beam.
         pixel: The ``height``, ``width`` and ``unit`` of a detector, if a file gave them.
     """
@@ -49,12 +51,10 @@ class Scan(Pytree):
             data = data.T
         if len(data) != views:
             raise ValueError(f"the scan has {len(data)} views, but there are {views} angles")
+        if white is None and is_concrete(data) and _looks_like_counts(np.asarray(data)):
+            white = _from_air(np.asarray(data))
         if white is None and dark is not None:
             raise ValueError("dark frames are for counts, which need the open beam too; give white=")
-        if white is None and is_concrete(data) and _looks_like_counts(np.asarray(data)):
-            raise ValueError(
-                "the scan is brightest at its edges, as counts are; give the open beam as white="
-            )
         white, dark = _as_frames(white, data.shape[1:], "white"), _as_frames(dark, data.shape[1:], "dark")
         self._set(data=data, angles=angles, white=white, dark=dark, pixel=pixel)
 
@@ -137,3 +137,14 @@ def _looks_like_counts(data: np.ndarray) -> bool:
     finite = np.isfinite(data)
     edges = data[..., [0, -1]][finite[..., [0, -1]]]
     return bool(edges.size and np.median(edges) > data.mean(where=finite, dtype=float) > 0)
+
+
+def _from_air(counts: np.ndarray) -> np.ndarray:
+    """One frame of the open beam. The gain of each detector is left to be found as a ring."""
+    beam = open_beam(counts.reshape(len(counts), -1, counts.shape[-1]).swapaxes(0, 1))
+    if beam is None:
+        raise ValueError(
+            "the scan is brightest at its edges, as counts are, but neither edge sees only air; "
+            "give the open beam as white="
+        )
+    return np.broadcast_to(beam.reshape(*counts.shape[1:-1], 1), counts.shape[1:])

@@ -181,8 +181,8 @@ def _bounds(members: Members, shape: Shape) -> tuple[np.ndarray, np.ndarray] | N
 def _describe(A: Operator) -> Recipe:
     if (recipe := A.recipe()) is None:
         raise ValueError(
-            "a file holds a scheme of palmjax.sense, a dense or sparse matrix, a Convolution or a Radon, "
-            f"not a {type(A).__name__} operator; for a small one, "
+            "a file holds a scheme of palmjax.sense, a dense or sparse matrix, a Convolution or a Radon "
+            f"with one centre, not this {type(A).__name__} operator; for a small one, "
             "use Measurements(A.to_dense(), b.ravel(), shape)"
         )
     _check_block_matrix(recipe)

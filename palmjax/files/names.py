@@ -66,7 +66,10 @@ def _digest(file: Path, _version: tuple[int, ...]) -> str:
 
 
 def choose(path: Path, arrays: Collection[str], name: str | None) -> str:
-    """Pick ``name`` from a file's numeric ``arrays``, or the only one if no name was given."""
+    """Pick ``name`` from a file's numeric ``arrays``, or the only one if no name was given.
+
+    The last part of a nested name is enough, if no other array has it.
+    """
     if not arrays:
         raise FileError(path, "holds no array of numbers")
     if name is None and len(arrays) == 1:
@@ -80,6 +83,8 @@ def choose(path: Path, arrays: Collection[str], name: str | None) -> str:
     for candidate in arrays:
         if parts_of(candidate) == parts_of(name):
             return candidate
+    if len(fields := [each for each in arrays if parts_of(each)[-1] == name]) == 1:
+        return fields[0]
     raise FileError(path, f"has no array of numbers named {name!r}, only others ({listing})")
 
 

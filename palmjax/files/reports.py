@@ -15,7 +15,10 @@ Row = Mapping[str, Any]
 
 
 def write_report(path: StrPath, rows: Iterable[Row]) -> None:
-    """Write rows of text, paths, numbers and None as ``.csv`` or ``.json``. Rows may differ in keys."""
+    """Write rows of text, paths, numbers and None as ``.csv`` or ``.json``. Rows may differ in keys.
+
+    A value that is itself a mapping goes only into JSON.
+    """
     is_csv = checked_suffix(path, "report") == ".csv"
     # A file name need not be valid UTF-8, and must not cost the user the whole report.
     with (
@@ -41,6 +44,7 @@ def _plain(value: object) -> object:
 
 
 def _write_csv(file: TextIO, rows: Iterable[Row]) -> None:
+    rows = [{key: value for key, value in row.items() if not isinstance(value, Mapping)} for row in rows]
     columns = list(dict.fromkeys(key for row in rows for key in row))
     writer = csv.writer(file)
     writer.writerow(map(_inert, columns))

@@ -89,7 +89,7 @@ def _regularised(
         smoothness = TV(spacing=spacing, order=order)
     is_bounded = m.bounds is not None and not smoothness.needs_real  # Else the prior has its own bounds.
     problem = Problem(
-        m.operator @ planes.H,
+        m.operator @ planes.H if is_colour else m.operator,
         m.b,
         fit,
         as_mu(mu, fit),

@@ -9,18 +9,25 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
+from palmjax.core import progress
 from palmjax.core.blocks import safe_divide
 from palmjax.core.checks import array_namespace, is_concrete
-from palmjax.core.compiling import compiled, interpreted
+from palmjax.core.compiling import compiled, interpreted, is_eager
 from palmjax.core.types import Shape
+from palmjax.fits.squares import Squares
 from palmjax.mri.calibration import NARROWEST, WIDEST, block, calibration_block
+from palmjax.mri.centre import Centre
 from palmjax.mri.espirit import espirit
 from palmjax.mri.noise import noise_level
 from palmjax.mri.series import Series, is_common, part_of
-from palmjax.ops.physics.coils import Readouts, centre
+from palmjax.ops.physics.coils import Readouts, Sensitivities, centre
+from palmjax.priors.total_variation import TV
+from palmjax.solver.problem import Problem
 from palmjax.solver.report import Doubt
+from palmjax.solver.run import Solver, run
 
 _MOST_FOLDED = 0.05  # of the object
+_BETTER_WITH_TWO = 0.7  # of the held-out error with one set
 _FOLDED = (
     "the object seems larger than the field of view, and one set of coil maps cannot explain where it folds "
     "over; "
@@ -148,10 +155,28 @@ def slice_maps(stack: Series, index: Any, sets: int, width: int | None = None) -
         region, reference = _cartesian_regions(one, part_of(stack, 0), width)
     else:
         region = reference = _gridded_region(one, width)
-    maps, folded = jax.device_get(
-        espirit(region, reference, outer_noise(part_of(one, 0)), grid=one.grid, sets=sets)
-    )
-    return maps, Doubt((folded > _MOST_FOLDED) & (sets == 1 and coils > 3), _FOLDED + cure)
+    find = partial(espirit, region, reference, outer_noise(first := part_of(one, 0)))
+    maps, folded = jax.device_get(find(grid=one.grid, sets=sets))
+    seems_folded = (folded > _MOST_FOLDED) & (sets == 1 and coils > 3)
+    # Gaps between the samples of a trajectory leave errors in the gridded centre that look like folding.
+    if one.points is not None and is_eager(one) and seems_folded and (middle := Centre.of(first)):
+        seems_folded = _needs_two_sets(middle, np.asarray(find(grid=middle.grid, sets=2)[0]))
+    return maps, Doubt(seems_folded, _FOLDED + cure)
+
+
+def _needs_two_sets(middle: Centre, maps: np.ndarray) -> np.bool_:
+    """Whether both sets of ``maps`` predict held-out samples clearly better than the first alone."""
+    readouts, prior = middle.readouts(maps.shape[1]), TV(axes=tuple(range(2, maps.ndim)))
+
+    def held_out_error(maps: np.ndarray) -> Any:
+        A = readouts @ Sensitivities(jnp.asarray(maps[None]), len(middle.kspace))
+        with progress.told_to(None):
+            return run(
+                Problem(A, jnp.asarray(middle.kspace), Squares(), None, prior), Solver(0.1, 100)
+            ).holdout
+
+    one, two = held_out_error(np.stack([maps[0], 0 * maps[1]])), held_out_error(maps)
+    return np.less(two, _BETTER_WITH_TWO * np.asarray(one))
 
 
 def stack_maps(stack: Series, sets: int, width: int | None = None) -> tuple[Any, Doubt]:

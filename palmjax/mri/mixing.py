@@ -16,7 +16,7 @@ from palmjax.core.compiling import interpreted
 from palmjax.core.dtypes import HIGHEST
 from palmjax.core.types import Flag
 from palmjax.mri.noise import outermost
-from palmjax.mri.series import Series, on_host
+from palmjax.mri.series import Series, as_host_array
 from palmjax.mri.subspace import principal_components, times
 
 _FLOOR = 1e-4  # of the mean variance; it keeps a dead or duplicated coil from being amplified without bound
@@ -27,7 +27,7 @@ _UNEVEN = 5.0  # the spread of eigenvalues, beyond that due to chance, from whic
 
 def as_covariance(noise: Any, coils: int) -> Any:
     """The covariance between coils: as given, or from samples of pure noise with the coils first or last."""
-    noise = on_host(noise, "noise")
+    noise = as_host_array(noise, "noise")
     xp, sizes = array_namespace(noise), [n for n in noise.shape if n > 1] or [1]
     if coils == 1:
         return np.ones((1, 1), np.float32)

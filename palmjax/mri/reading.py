@@ -11,7 +11,7 @@ from palmjax.files.raw import is_ismrmrd, read_ismrmrd
 from palmjax.mri.evidence import behaves_as_coils, infer_axes, short_axis
 from palmjax.mri.layout import Layout
 from palmjax.mri.scan import Origin, Scan
-from palmjax.mri.series import on_host
+from palmjax.mri.series import as_host_array
 from palmjax.mri.trajectory import check_units
 
 
@@ -49,7 +49,7 @@ def read(
     others = maps, mask, trajectory, noise_file = [
         None if name is None else bart_name(name) for name in (maps, mask, trajectory, noise_file)
     ]
-    points = None if trajectory is None else on_host(read_dense(trajectory), "the trajectory")
+    points = None if trajectory is None else as_host_array(read_dense(trajectory), "the trajectory")
     raw = None
     if is_ismrmrd(path):
         # Beside another trajectory the file's own goes unused, and must not be refused for its units.
@@ -59,7 +59,7 @@ def read(
     elif encoding is not None:
         raise ValueError(f"encoding= is for ISMRMRD files, and {path} is none")
     kspace, convention = read_kspace(path) if raw is None else (raw.kspace, Convention("ISMRMRD", raw.axes))
-    kspace, reason = on_host(kspace, "kspace"), None
+    kspace, reason = as_host_array(kspace, "kspace"), None
 
     if axes is None:
         if convention is None:

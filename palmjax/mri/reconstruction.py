@@ -1,13 +1,16 @@
 """`reconstruct` and `coil_maps`: from a user's arrays, slice by slice, and back to their layout."""
 
+import copy
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 from jax import Array
 
+from palmjax.core import progress as stages
 from palmjax.core.checks import array_namespace, as_array, as_count
-from palmjax.core.compiling import standard_promotion
+from palmjax.core.compiling import is_eager, standard_promotion
 from palmjax.core.progress import Progress, showing
 from palmjax.core.types import Numbers, PyTree, ShapeLike
 from palmjax.files.kspace import middle
@@ -20,8 +23,10 @@ from palmjax.mri.posing import Options, pose_by_index
 from palmjax.mri.priors import TEMPORAL, as_names
 from palmjax.mri.scan import Scan
 from palmjax.mri.series import part_of, scatter_sets
+from palmjax.mri.timing import Timing
 from palmjax.priors.base import Prior
 from palmjax.solver.arguments import as_mu
+from palmjax.solver.calibration.corrections import as_given
 from palmjax.solver.report import Report, warn, warn_of
 from palmjax.solver.run import Solver
 from palmjax.solver.settings import DefaultSteps, DefaultTol
@@ -43,6 +48,7 @@ def reconstruct(
     noise: Numbers | None = None,
     virtual_coils: int | None = None,
     sets: int | None = None,
+    calibrate: bool | Mapping[str, Numbers] = True,
     prior: str | Prior | None = None,
     mu: Numbers = "auto",
     nonneg: bool = False,
@@ -80,6 +86,9 @@ def reconstruct(
         virtual_coils: Compress the coils to so many principal components, to save time and memory.
         sets: 2 for an object larger than the field of view. The result then has a first axis of two images,
             one for each set of maps.
+        calibrate: Whether to look for gradient delays and a phase in each readout of a trajectory. Or the
+            ``calibration`` of an earlier report, to use instead. Under ``jit``, ``vmap`` and ``grad`` nothing
+            is looked for.
         prior: ``"tv"``, ``"wavelet"``, and across frames ``"time"`` or ``"lowrank"``, or several joined by
             ``+``; these see the image less its smooth phase. The default is ``"tv"``, or ``"tv+time"`` for
             frames. A `palmjax.Prior` sees the image itself, after any axes of frames and of sets.
@@ -91,7 +100,8 @@ def reconstruct(
         max_iter: The most steps for each slice.
         report: Return the image and its `palmjax.Report`, with an entry in ``report.slices`` for each echo of
             each slice. The held-out error and the noise are those of the strongest, by one more solve; fully
-            sampled data has neither. ``report.calibration["noise"]`` is the level of the outermost samples.
+            sampled data has neither. ``report.calibration["noise"]`` is the level of the outermost samples,
+            beside any ``"delays"`` and ``"phases"`` that were corrected.
         progress: True for a bar, False for none, or a function ``(share, detail)``. By default a long solve
             shows a bar on a terminal.
 
@@ -116,7 +126,10 @@ def reconstruct(
         prior = "tv+time" if scan.layout.frames > 1 else "tv"
     options = Options(prior, weight, bool(nonneg), net, Solver(tol, max_iter), virtual_coils)
     with showing(progress, "Reconstructing"):
-        image, found = _run(scan, options, report)
+        scan, faults = _calibrated(scan, calibrate)
+        with stages.portion(bool(faults), 1 + 3 * bool(faults), size=1 + 2 * bool(faults)):
+            image, found = _run(scan, options, report)
+    found = found.replace(calibration=found.calibration | faults)
     warn(found)
     return (image, found) if report else image
 
@@ -139,12 +152,29 @@ def _regrouped(scan: Scan, priors: tuple[str, ...], *, by_network: bool) -> Scan
     return dataclasses.replace(scan, axes=scan.axes.replace("e", "t"))
 
 
+def _strongest(scan: Scan) -> Any:
+    """The index of a series, counted through the echoes. Slices at the ends may hold nothing but noise."""
+    return abs(scan.stack.kspace).reshape(scan.layout.slices * scan.layout.echoes, -1).max(1).argmax()
+
+
+def _calibrated(scan: Scan, calibrate: object) -> tuple[Scan, dict[str, Any]]:
+    """The scan without the faults of its timing, and those faults."""
+    timing = Timing.of(scan.stack, scan.sample_shape)
+    faults = as_given(calibrate, timing.shapes if timing else {}, also=("noise",))
+    if timing and calibrate is True and is_eager(scan.stack):
+        with stages.portion(0, 4, "calibrating"):
+            faults = timing.find(_strongest(scan))
+    if timing and faults:
+        scan = copy.copy(scan)
+        scan.stack = timing.applied(faults)
+    return scan, faults
+
+
 @standard_promotion
 def _run(scan: Scan, options: Options, report: bool) -> tuple[Array, Report]:
     kspace, layout = scan.stack.kspace, scan.image_layout
-    count, strongest = layout.slices * layout.echoes, 0
-    if report and count > 1:  # The slices at the ends of a stack may hold nothing but noise.
-        strongest = abs(kspace).reshape(count, -1).max(1).argmax()
+    count = layout.slices * layout.echoes
+    strongest = _strongest(scan) if report and count > 1 else 0
     indices = array_namespace(strongest).arange(count)
     images, found = run_stack(pose_by_index(scan, options), indices, leading=strongest, report=report)
     if report:
@@ -165,6 +195,7 @@ def coil_maps(
     shape: ShapeLike | None = None,
     units: str | None = None,
     sets: int | None = None,
+    calibrate: bool | Mapping[str, Numbers] = True,
     calibration: int | None = None,
 ) -> Array:
     """Estimate the coils' sensitivities by ESPIRiT, for each slice, in the shape of the coil images.
@@ -174,7 +205,7 @@ def coil_maps(
     length 1. Several sets are stacked on a first axis.
 
     Args:
-        kspace: As for `reconstruct`, and likewise the arguments up to ``sets``.
+        kspace: As for `reconstruct`, and likewise the arguments up to ``calibrate``.
         calibration: The width of the fully sampled centre to use. By default all of it, up to 24; that
             needs concrete ``kspace`` or a concrete ``mask``.
 
@@ -186,6 +217,7 @@ def coil_maps(
     if scan.layout.coils == 1:
         raise ValueError(f"coil maps need several coils, but kspace is {scan.layout}")
     width = None if calibration is None else as_count(calibration, "calibration", least=NARROWEST)
+    scan = _calibrated(scan, calibrate)[0]
     maps, folded = standard_promotion(stack_maps)(scan.calibration_stack(), scan.sets or 1, width)
     warn_of((*scan.doubts, folded))
     return as_array(scatter_sets(maps, scan.layout.shared_by("et")), "maps")

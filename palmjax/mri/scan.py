@@ -9,12 +9,12 @@ import numpy as np
 
 from palmjax.core.checks import as_count, check_broadcasts
 from palmjax.core.compiling import standard_promotion
-from palmjax.core.types import ShapeLike
+from palmjax.core.types import Shape, ShapeLike
 from palmjax.files.kspace import Convention
 from palmjax.files.raw import RawScan
 from palmjax.mri.evidence import infer_axes
 from palmjax.mri.layout import Layout
-from palmjax.mri.series import Series, as_stack, on_host, with_given_maps
+from palmjax.mri.series import Series, as_host_array, as_stack, with_given_maps
 from palmjax.solver.report import Doubt
 
 
@@ -62,9 +62,12 @@ class Scan:
 
     @standard_promotion
     def __post_init__(self) -> None:
-        kspace, sets = on_host(self.kspace, "kspace"), 1 if self.sets is None else as_count(self.sets, "sets")
+        kspace, sets = (
+            as_host_array(self.kspace, "kspace"),
+            1 if self.sets is None else as_count(self.sets, "sets"),
+        )
         centred = None if self.centred is None else bool(self.centred)  # ``np.False_ is False`` fails.
-        points = None if self.trajectory is None else on_host(self.trajectory, "trajectory")
+        points = None if self.trajectory is None else as_host_array(self.trajectory, "trajectory")
         if not self.axes:
             has_noise_scan = not isinstance(self.noise, str | None)
             has_coils = self.has_coils or self.maps is not None or has_noise_scan or sets > 1
@@ -101,6 +104,11 @@ class Scan:
     def samples(self) -> int | None:
         """How many each image has along the trajectory, if there is one."""
         return None if self.stack.points is None else int(self.stack.points.shape[3])
+
+    @property
+    def sample_shape(self) -> Shape:
+        """That of one image's samples along the trajectory, as the user holds them."""
+        return Layout(self.axes, self.kspace.shape).grid
 
     @property
     def ratio(self) -> float:

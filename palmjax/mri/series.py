@@ -44,7 +44,7 @@ class Series(Pytree):
         return sum((2 * points[..., axis] / n) ** 2 for axis, n in enumerate(self.grid)) ** 0.5
 
 
-def on_host(value: Any, name: str) -> Any:
+def as_host_array(value: Any, name: str) -> Any:
     array = as_finite(value, name)
     return np.asarray(array) if is_concrete(array) else array
 
@@ -79,7 +79,7 @@ def _infer_mask(kspace: Any) -> Any:
 
 def with_given_maps(stack: Series, layout: Layout, maps: Any, sets: int | None) -> Series:
     """The stack with a user's maps, in the ``layout`` of the coil images and after any axis of sets."""
-    maps = on_host(maps, "maps").astype(stack.kspace.dtype)
+    maps = as_host_array(maps, "maps").astype(stack.kspace.dtype)
     if is_concrete(maps) and not maps.any():
         raise ValueError("maps holds only zeros")
     xp, one = array_namespace(maps), None if (sets or 1) > 1 else layout.arrange(maps, "set")
@@ -118,7 +118,7 @@ def as_stack(
     if is_concrete(kspace) and not kspace.any():
         raise ValueError("kspace holds only zeros, so nothing was sampled")
     if centred is False:
-        kspace = on_host(centre(kspace.reshape(-1, *layout.grid)), "kspace").reshape(kspace.shape)
+        kspace = as_host_array(centre(kspace.reshape(-1, *layout.grid)), "kspace").reshape(kspace.shape)
         mask = array_namespace(mask).fft.fftshift(mask, tuple(range(3, mask.ndim)))
     points = None
     doubts: tuple[Doubt, ...] = ()

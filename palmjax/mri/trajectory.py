@@ -82,17 +82,27 @@ def _infer_units(reach: float) -> str:
     )
 
 
+def _lines(points: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    lines = np.moveaxis(points, axis, -2).reshape(-1, points.shape[axis], points.shape[-1])
+    return lines, np.linalg.norm(np.diff(lines, axis=1), axis=-1)
+
+
+def readout_axis(points: np.ndarray) -> int | None:
+    """The axis of one image's points along which the readouts run, if they are in order."""
+
+    def length(axis: int) -> float:
+        """Only along a readout does the distance from the centre change, and by many steps."""
+        lines, steps = _lines(points, axis)
+        span = np.median(np.ptp(np.linalg.norm(lines, axis=-1), axis=1))
+        return float(span / (np.median(steps) or np.inf)) if steps.size else 0
+
+    axis = max(range(points.ndim - 1), key=length)
+    return axis if length(axis) > 6 else None
+
+
 def _readouts(points: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """One image's points as ``(readouts, samples, coordinates)`` and their steps, if they are in order."""
-    lines = [
-        np.moveaxis(points, a, -2).reshape(-1, *points.shape[a : a + 1], points.shape[-1])
-        for a in range(points.ndim - 1)
-    ]
-    steps = [np.linalg.norm(np.diff(line, axis=1), axis=-1) for line in lines]
-    # Only along a readout does the distance from the centre change.
-    spans = [np.median(np.ptp(np.linalg.norm(line, axis=-1), axis=1)) for line in lines]
-    axis = max(range(len(lines)), key=lambda a: spans[a] / (np.median(steps[a]) or np.inf))
-    return (lines[axis], steps[axis]) if 0 < 6 * np.median(steps[axis]) < spans[axis] else None
+    return None if (axis := readout_axis(points)) is None else _lines(points, axis)
 
 
 def _size_from_spacing(points: np.ndarray) -> int:

@@ -59,7 +59,7 @@ _WITHOUT_CERTIFICATE = {
         "that needs the value, conjugate and gauge of each term"
     ),
     "network": "ran a network, which gives no certificate",
-    "direct": "needed no iteration, as the data are complete",
+    "direct": "needed no iteration",
 }
 _USE_FLOAT64 = (
     ", or use float64: call jax.config.update('jax_enable_x64', True) at start-up and pass float64 data"

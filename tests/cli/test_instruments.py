@@ -61,6 +61,22 @@ def test_ct_from_counts_with_dead_pixels_and_an_unknown_axis(palmjax, rng):
     assert pj.psnr(read_image("out/a.tif"), slices[0], peak=0.07) > 25
 
 
+def test_a_fan_beam_with_shifted_views_from_bare_counts(palmjax, rng):
+    """A detector is 1.5 wide, and 1 at the axis."""
+    angles, shifts = np.deg2rad(np.arange(0, 360, 10))[:, None], 0.6 * (-1) ** np.arange(36)[:, None]
+    bend = np.arctan((np.arange(40) - 21.3 - shifts) / 60)
+    np.save("counts.npy", rng.poisson(1e5 * np.exp(-discs(angles - bend, 60 * np.sin(bend)))))
+    line = "ct counts.npy --angles 0:350 --source-distance 60 --detector-distance 30 --pitch 1.5 --method fbp"
+    found = palmjax(f"{line} -o slice.npy --json").json["calibration"]
+    assert found["centre"] == pytest.approx(21.3, abs=0.1)
+    assert_allclose(found["shifts"], shifts.ravel(), atol=0.1)
+    assert np.load("slice.npy")[..., 16:18, 24:26].mean() == pytest.approx(0.07, rel=0.1)
+    plain = palmjax(f"{line} -o plain.npy --no-calibrate --centre 21 --size 30")
+    assert "filtered back-projection" in plain.out
+    assert "shifts" not in plain.out
+    assert np.load("plain.npy").shape[-2:] == (30, 30)
+
+
 def test_ct_names_what_is_wrong_with_a_scan(palmjax, rng):
     write_scan("scan.h5", rng)
     write_scan("short.h5", rng, ANGLES[1:])
@@ -69,7 +85,9 @@ def test_ct_names_what_is_wrong_with_a_scan(palmjax, rng):
     assert "24 views, but there are 23 angles" in palmjax("ct short.h5 -o a.tif").error
     assert "looks like degrees" in palmjax("ct scan.h5 -o a.tif --units radians").error
     assert "give them with --angles" in palmjax("ct counts.npy -o a.tif").error
-    assert "--white" in palmjax("ct counts.npy --angles angles.npy -o a.tif").error
+    np.save("inner.npy", np.load("counts.npy")[:, 8:32])
+    assert "--white" in palmjax("ct inner.npy --angles angles.npy -o a.tif").error
+    assert "--detector-distance" in palmjax("ct scan.h5 -o a.tif --source-distance 90").error
     assert "has 2 slices" in palmjax("ct scan.h5 -o a.tif --slices 1 3").error
     assert not Path("a.tif").exists()
 

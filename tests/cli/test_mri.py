@@ -151,6 +151,15 @@ def test_saved_maps_and_images_of_two_sets_give_back_the_data(palmjax):
     assert relative_error(np.load("again.npy"), images.squeeze().transpose(2, 0, 1)) < 1e-5
 
 
+def test_gradient_delays_are_reported_and_the_saved_maps_are_of_the_corrected_scan(palmjax):
+    image, maps, points = phantom((32, 32)), coils(4, (32, 32)), spokes(20)
+    np.save("k.npy", direct_sum(maps * image, points - 0.8 * (points[:, 1:2] - points[:, :1])))
+    np.save("t.npy", points)
+    found = palmjax("mri k.npy -o x.npy --trajectory t.npy --save-maps m.npy --json").json["calibration"]
+    assert np.abs(np.squeeze(found["delays"]) - 0.8 * np.eye(2)).max() < 0.02
+    assert relative_error(np.load("m.npy") * np.load("x.npy"), maps * image) < 0.04
+
+
 def test_a_trajectory_in_barts_layout(palmjax):
     image, points = phantom((32, 32)), spokes(20)
     write_array("k.cfl", direct_sum(coils(4, (32, 32)) * image, points).T[None])

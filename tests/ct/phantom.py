@@ -10,13 +10,15 @@ DENSITIES = np.array([0.5, 1])  # of the two slices; the second attenuates most,
 _DISCS = ((0, 0, 13, 0.03), (5, 3, 4, 0.04), (-6, -2, 3, -0.03))  # x, y, radius and attenuation
 
 
+def along(theta, t):
+    """The integrals along the lines ``x·cos θ + y·sin θ = t``."""
+    offsets = ((t - x * np.cos(theta) - y * np.sin(theta), radius, a) for x, y, radius, a in _DISCS)
+    return sum(2 * a * np.sqrt(np.maximum(radius**2 - offset**2, 0)) for offset, radius, a in offsets)
+
+
 def line_integrals(angles=ANGLES, centre=CENTRE, detectors=DETECTORS, pitch=1):
     """Of shape (views, detectors)."""
-    theta, total = angles[:, None], 0
-    for x, y, radius, attenuation in _DISCS:
-        t = (np.arange(detectors) - centre) * pitch - x * np.cos(theta) - y * np.sin(theta)
-        total = total + 2 * attenuation * np.sqrt(np.maximum(radius**2 - t**2, 0))
-    return total
+    return along(angles[:, None], (np.arange(detectors) - centre) * pitch)
 
 
 def truth():

@@ -38,10 +38,8 @@ def test_slices_from_counts_with_dead_pixels_and_an_unknown_axis(stack):
 @pytest.mark.filterwarnings("ignore:.*dead or stuck")
 def test_the_slice_that_attenuates_most_chooses_mu_for_all(stack):
     slices, report = stack
-    centre = report.calibration["centre"]
-    alone, own = pj.ct.reconstruct(
-        DATA[:, 1], ANGLES, white=WHITE[:, 1], dark=DARK[:, 1], centre=centre, report=True
-    )
+    frames = {"white": WHITE[:, 1], "dark": DARK[:, 1]}
+    alone, own = pj.ct.reconstruct(DATA[:, 1], ANGLES, **frames, calibrate=report.calibration, report=True)
     assert_array_equal(alone, slices[1])
     assert_array_equal(report.slices.mu, [own.mu, own.mu])
 
@@ -124,7 +122,7 @@ def test_derivatives_in_the_data_and_the_centre(x64, rng):
         (SINOGRAM[0], ANGLES, {}, r"a scan is \(views, detectors\)"),
         (SINOGRAM * 1j, ANGLES, {}, "data must hold real numbers"),
         (SINOGRAM * np.nan, ANGLES, {}, "no detector gave a finite line integral"),
-        (DATA, ANGLES, {}, "as counts are; give the open beam as white="),
+        (np.exp(-SINOGRAM[:, 10:33]), ANGLES, {}, "as counts are, .* give the open beam as white="),
         (SINOGRAM, ANGLES, {"dark": 3}, "need the open beam too"),
         (DATA, ANGLES, {"white": DARK, "dark": WHITE}, "are the two exchanged"),
         (DATA, ANGLES, {"white": WHITE, "dark": DARK[0, 0]}, r"its dark ones have \(40,\)"),

@@ -8,7 +8,8 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
 import palmjax as pj
-from palmjax.ct.axis import find_centre
+from palmjax.ct.axis import classical_centre
+from palmjax.ct.correction import Sinograms
 from palmjax.ct.scan import sinograms_of
 from palmjax.files import FileError
 from tests.ct import phantom
@@ -126,8 +127,11 @@ def test_an_array_needs_its_angles_and_counts_need_white():
         pj.ct.read("counts.npy")
     with pytest.raises(FileError, match=r"^table\.npy: must hold a list of angles"):
         pj.ct.read("counts.npy", angles="table.npy")
-    with pytest.raises(FileError, match=r"^counts\.npy: .* as counts are; give the open beam as white="):
-        pj.ct.read("counts.npy", angles=DEGREES)
+    np.save("inner.npy", 1000 * np.exp(-SINOGRAM[:, 10:33]))
+    with pytest.raises(
+        FileError, match=r"^inner\.npy: .* neither edge sees only air; give the open beam as white="
+    ):
+        pj.ct.read("inner.npy", angles=DEGREES)
     with pytest.raises(ValueError, match="units must be 'degrees' or 'radians'"):
         pj.ct.read("counts.npy", angles=DEGREES, units="deg")
 
@@ -135,6 +139,33 @@ def test_an_array_needs_its_angles_and_counts_need_white():
 def test_the_axis_of_an_object_wider_than_the_detector():
     angles = np.deg2rad(np.arange(0, 360, 10))
     sinogram = phantom.line_integrals(angles, 17.2, pitch=0.5)
-    assert find_centre(sinogram, angles) == pytest.approx(17.2, abs=0.2)
+    sound = np.ones(sinogram.shape, bool)
+    assert classical_centre(Sinograms(sinogram, sound), angles) == pytest.approx(17.2, abs=0.2)
     with pytest.raises(ValueError, match="give centre="):
-        find_centre(sinogram[:12], angles[:12])
+        pj.ct.reconstruct(sinogram[:12], angles[:12], calibrate=False)
+
+
+def test_counts_without_a_flat_field_take_it_from_the_air(rng):
+    expected = SINOGRAM[:, None] * phantom.DENSITIES[:, None]
+    counts = 100 + rng.poisson(np.array([[4e4], [4.4e4]]) * np.exp(-expected))
+    assert_allclose(pj.ct.Scan(counts, ANGLES, dark=100).line_integrals(), expected, atol=0.04)
+
+
+def test_blocked_views_and_a_detector_that_responds_out_of_proportion_are_left_out(rng):
+    light = 2e4 * np.exp(-SINOGRAM)
+    light[:, 27] = np.median(light[:, 27]) + 4 * (light[:, 27] - np.median(light[:, 27])).clip(-2000)
+    light[[3, 4, 15]] = 0
+    sound = sinograms_of(pj.ct.Scan(rng.normal(100 + light, 5), ANGLES, 20_100, 100)).sound[0]
+    assert_array_equal(sound, np.outer(~np.isin(range(24), [3, 4, 15]), np.arange(40) != 27))
+
+
+def test_a_detector_that_reads_too_much_or_nothing_is_left_out_in_every_view(rng):
+    light = rng.normal(2e4 * np.exp(-SINOGRAM), 5)
+    light[:, 27] *= np.repeat([1.3, 0, 1], 8)
+    sound = sinograms_of(pj.ct.Scan(light, ANGLES, 2e4)).sound[0]
+    assert_array_equal(sound, np.tile(np.arange(40) != 27, (24, 1)))
+
+
+def test_two_angles_are_the_first_and_the_last():
+    np.save("sinogram.npy", SINOGRAM)
+    assert_allclose(pj.ct.read("sinogram.npy", angles=(0, 172.5)).angles, ANGLES)

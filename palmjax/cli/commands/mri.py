@@ -15,7 +15,7 @@ from palmjax.cli.commands.options import file
 from palmjax.cli.runtime.failures import UsageError
 from palmjax.cli.runtime.models import model_files, read_model
 from palmjax.cli.runtime.running import running
-from palmjax.cli.runtime.terminal import columns
+from palmjax.cli.runtime.terminal import Lines, columns
 
 EXAMPLES = options.examples(
     "palmjax mri kspace.npy -o image.npy",
@@ -89,6 +89,7 @@ def mri(
     maps: Annotated[Path | None, file("Coil maps. By default they are estimated by ESPIRiT.")] = None,
     save_maps: Annotated[Path | None, file("Also write the coil maps.")] = None,
     sets: Annotated[int, _named("N", "Of maps: 2 for an object larger than the field of view.", min=1)] = 1,
+    calibrate: options.Calibrate = True,
     noise: Annotated[
         str | None,
         _named(
@@ -129,6 +130,8 @@ def mri(
         raise UsageError(f"--coils must be at least {sets}, the number of sets")
     sizes = None if shape is None else _sizes(shape)
     with running(json, quiet) as terminal:
+        from palmjax.cli.runtime import results
+
         net = read_model(model)
         scan = pj.mri.read(
             source,
@@ -152,10 +155,13 @@ def mri(
         start = time.perf_counter()
         with terminal.progress("Reconstructing") as progress:
             if save_maps is not None:
-                pj.mri.write_maps(save_maps, scan.maps if maps else pj.mri.coil_maps(scan), like=scan)
+                pj.mri.write_maps(
+                    save_maps, scan.maps if maps else pj.mri.coil_maps(scan, calibrate=calibrate), like=scan
+                )
             image, report = pj.mri.reconstruct(
                 scan,
                 virtual_coils=coils,
+                calibrate=calibrate,
                 nonneg=nonneg,
                 model=net,
                 tol=tol,
@@ -183,13 +189,16 @@ def mri(
             "maps": maps or ("estimated" if layout.coils > 1 else None),
             "method": {"solver": prior, "network": "network", "direct": "plain"}[report.method],
             **{name: getattr(report, name) for name in ("mu", "iterations", "converged", "holdout", "noise")},
+            **results.calibration(report),
             "warnings": terminal.doubts(report),
             "seconds": seconds,
         }
-        terminal.result(row, _describe(row, str(layout), is_stack=report.slices is not None))
+        terminal.result(
+            row, _describe(row, str(layout), results.corrections(report), is_stack=report.slices is not None)
+        )
 
 
-def _describe(row: dict[str, Any], kspace: str, *, is_stack: bool) -> list[str]:
+def _describe(row: dict[str, Any], kspace: str, corrections: Lines, *, is_stack: bool) -> list[str]:
     method = {"plain": "inverse FFT, as k-space is fully sampled"}.get(row["method"], row["method"])
     if row["mu"] is not None:
         median, most = ("median ", "up to ") if is_stack else ("", "")
@@ -201,6 +210,7 @@ def _describe(row: dict[str, Any], kspace: str, *, is_stack: bool) -> list[str]:
     lines = [
         ("k-space", f"{kspace}, {sampling}"),
         ("coil maps", row["maps"]),
+        *corrections,
         ("method", method),
         ("noise", held_out and f"about {row['noise']:.3g} in each measurement"),
         ("held out", held_out and f"predicted to {row['holdout']:.3f} of their spread"),

@@ -88,6 +88,10 @@ Reference = Annotated[
     Path | None,
     typer.Option(metavar="PATH", help="The true image, or a folder of them, for PSNR, RMSE and SSIM."),
 ]
+Calibrate = Annotated[
+    bool,
+    typer.Option("--calibrate/--no-calibrate", help="Look for faults of the instrument, and correct them."),
+]
 Figure = Annotated[Path | None, file("Draw the images side by side (.png, .pdf, .svg).")]
 Format = Annotated[
     str | None, typer.Option(metavar="SUFFIX", help="For a folder: png, tif, npy, mat and so on.")

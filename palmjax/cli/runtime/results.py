@@ -28,7 +28,9 @@ def describe(
     """The method, how it went, and any scores."""
     row = (settings if model is None else {"model": model}) | report_fields(report)
     method = _method(row)
-    if model is None:
+    if report.method == "direct":
+        row["method"] = method = "filtered back-projection"
+    elif model is None:
         weight = "" if row["mu"] is None else f", mu {row['mu']:.3g}"
         method += f"{weight}, {row['iterations']:,} iterations" + ", not converged" * (not row["converged"])
     lines: Lines = [("method", method)]
@@ -43,9 +45,38 @@ def describe(
 
 
 def _method(row: Row) -> str:
+    if "method" in row:
+        return str(row["method"])
     if "model" in row:
         return f"network {Path(row['model']).name}"
     return "total variation" + " with impulses" * row.get("impulses", False)
+
+
+_CORRECTIONS = {
+    "tilt": "{:.3g} detectors from one slice to the next",
+    "shifts": "of the views, up to {:.3g} detectors",
+    "rings": "up to {:.3g} in the line integrals",
+    "delays": "of the gradients, up to {:.3g} samples",
+    "phases": "of the readouts, up to {:.3g} radians",
+}
+_MOST_LISTED = 4096
+
+
+def corrections(report: "pj.Report") -> Lines:
+    """The faults of the instrument that were corrected."""
+    found = report.calibration
+    return [
+        (name, text.format(np.abs(found[name]).max())) for name, text in _CORRECTIONS.items() if name in found
+    ]
+
+
+def calibration(report: "pj.Report") -> Row:
+    """All that was found of the instrument. Of a long array, only its largest magnitude is given."""
+
+    def listed(value: np.ndarray) -> object:
+        return value.tolist() if value.size <= _MOST_LISTED else {"largest": float(np.abs(value).max())}
+
+    return {"calibration": {name: listed(np.asarray(value)) for name, value in report.calibration.items()}}
 
 
 def scores(image: np.ndarray, reference: np.ndarray) -> Row:

@@ -13,7 +13,7 @@ class PixelSize(NamedTuple):
     unit: str  # Empty if the file names none.
     depth: float | None = None  # From one slice of a stack to the next.
 
-    def binned(self, factor: int, axes: int = 2) -> "PixelSize":
+    def binned(self, factor: float, axes: int = 2) -> "PixelSize":
         depth = factor * self.depth if axes == 3 and self.depth else self.depth
         return PixelSize(factor * self.height, factor * self.width, self.unit, depth)
 

@@ -52,7 +52,7 @@ class Radon(Operator):
         angles: θ for each view, in radians.
         detectors: How many there are; by default enough to see the corners.
         centre: The detector position of ``t = 0``, which is where the rotation axis is seen. By default the
-            middle, ``(detectors − 1)/2``.
+            middle, ``(detectors − 1)/2``. It may also hold one for each view, or for each slice and view.
         spacing: The distance between detectors, in pixels.
         source_distance: For a fan beam, that from the source to the axis, in pixels. At θ = 0 the source is
             below the image.
@@ -105,14 +105,18 @@ class Radon(Operator):
             detectors += (detectors - shape[-1]) % 2  # at θ = 0, the rays then meet the centres of pixels
         detectors = as_count(detectors, "detectors")
         centre = as_finite((detectors - 1) / 2 if centre is None else centre, "centre")
-        if centre.ndim or jnp.iscomplexobj(centre):
-            raise ValueError(f"centre must be one real number, but has shape {centre.shape}")
         out_shape = (*shape[:-2], len(angles), detectors)
+        if centre.shape not in ((), angles.shape, out_shape[:-1]) or jnp.iscomplexobj(centre):
+            raise ValueError(
+                f"centre must be one real number, or one for each view, but has shape {centre.shape}"
+            )
         self._set(in_shape=shape, out_shape=out_shape, angles=angles, centre=centre, fan=fan, spacing=spacing)
 
     def _rays(self, real: DTypeLike) -> tuple[Array, Array]:
         """θ and t of each ray, as arrays that broadcast to ``(angles, detectors)``."""
-        angles, centre, fan = with_precision((self.angles[:, None], self.centre, self.fan), real)
+        angles, centre, fan = with_precision(
+            (self.angles[:, None], self.centre.reshape(-1, 1), self.fan), real
+        )
         places = (jnp.arange(self.out_shape[-1], dtype=real)[None] - centre) * self.spacing
         if fan is None:
             return angles, places
@@ -146,7 +150,9 @@ class Radon(Operator):
             [jnp.pad(x, [(0, side - len(x)), (1, side + 2 - x.shape[1])]) for x in (image, image.T)]
         )
         each = jnp.arange(side, dtype=real), lines, jnp.roll(lines, -1, 1) - lines
-        return lax.scan(add_line, jnp.zeros(self.out_shape[-2:], real), each)[0] / jnp.abs(steep)
+        return lax.scan(
+            jax.checkpoint(add_line, prevent_cse=False), jnp.zeros(self.out_shape[-2:], real), each
+        )[0] / jnp.abs(steep)
 
     def _back_project(self, sinogram: Array) -> Array:
         (height, width), count, real = self.in_shape[-2:], self.out_shape[-1], sinogram.dtype
@@ -170,20 +176,24 @@ class Radon(Operator):
 
         # One copy of the views for each shift, between zeros for the pixels that pass beside the detector.
         rows = [jnp.pad(sinogram / steep, [(0, 0), (2 * reach - i, i + 1)]) for i in range(2 * reach)]
-        across = x[None] * cos + (self.centre.astype(real) + reach + 1)
+        across = x[None] * cos + (self.centre.astype(real).reshape(-1, 1) + reach + 1)
         views = across, y[None] * sin, self.spacing / steep, rows
         return lax.scan(add_view, jnp.zeros((height, width), real), views)[0]
 
-    def _each_slice(self, function: Callable[[Array], Array], x: Array) -> Array:
-        return by_parts(function if x.ndim == 2 else partial(lax.map, function), x)
+    def _each_slice(self, function: Callable[["Radon", Array], Array], x: Array) -> Array:
+        def stacked(x: Array) -> Array:
+            centres = jnp.broadcast_to(self.centre, (len(x), *self.centre.shape[-1:]))
+            return lax.map(lambda one: function(self.replace(centre=one[0]), one[1]), (centres, x))
+
+        return by_parts(partial(function, self) if x.ndim == 2 else stacked, x)
 
     @compiled()
     def apply(self, x: Array) -> Array:
-        return self._each_slice(self._project, x)
+        return self._each_slice(Radon._project, x)
 
     @compiled()
     def adjoint(self, y: Array) -> Array:
-        return self._each_slice(self._back_project, y)
+        return self._each_slice(Radon._back_project, y)
 
     def whitening(self) -> tuple[Operator, Numbers]:
         """The root of the ramp filter, up to about the frequency from which the views no longer overlap."""
@@ -194,7 +204,9 @@ class Radon(Operator):
     def learnable(self) -> list[Learnable]:
         return [Learnable("angles", self.angles, lambda angles: self.replace(angles=angles))]
 
-    def recipe(self) -> Recipe:
+    def recipe(self) -> Recipe | None:
+        if self.centre.ndim:
+            return None
         fan = dict(zip(("source_distance", "detector_distance"), self.fan or (), strict=False))
         return Recipe("radon", {"angles": self.angles, "centre": self.centre, "spacing": self.spacing, **fan})
 

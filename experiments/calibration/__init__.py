@@ -1,0 +1,1 @@
+"""Instruments that are not exactly as described."""

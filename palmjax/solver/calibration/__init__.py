@@ -1,0 +1,1 @@
+"""Finding the parameters of an instrument together with the image."""
