@@ -167,7 +167,7 @@ def find_geometry(
     trial, kept = _corrected(trials, trial, few, [*names, *others], always=names[:1])
     doubts: tuple[Doubt, ...] = ()
     if centre is None and (is_scanned or not is_wide):
-        trial, reach = probe(trials, trial, along, _WITHIN / factor, coarse.bins / 8)
+        trial, reach, _ = probe(trials, trial, along, _WITHIN / factor, coarse.bins / 8)
         within = "" if np.isinf(reach) else f" to within {reach * coarse.bin:g} detectors"
         axis = first + coarse.bin * float(trial.theta[along][0])
         doubts = (Doubt(reach > _WITHIN / factor, _UNTOLD.format(within), (axis,)),)

@@ -6,11 +6,12 @@ from operator import itemgetter
 from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from palmjax.core import progress
-from palmjax.core.checks import array_namespace
+from palmjax.core.checks import array_namespace, is_concrete
 from palmjax.core.compiling import is_eager
 from palmjax.core.mapping import each
 from palmjax.core.placement import Devices, local_devices
@@ -39,6 +40,7 @@ def run_stack(
         devices: By default this process's own. With a cluster's, every process must make the same call.
     """
     count, devices = len(jax.tree.leaves(slices)[0]), devices or local_devices()
+    slices = slices if is_concrete(leading) else jax.tree.map(jnp.asarray, slices)
     problem, method = pose(jax.tree.map(itemgetter(leading), slices))
     if not is_eager((slices, problem, method)):
         is_needed = count == 1 or report or problem.chooses_mu

@@ -84,6 +84,7 @@ def test_a_whole_scan_of_counts_passes_through_jit():
         return pj.ct.reconstruct(scan, centre=centre, mu=MU)
 
     assert relative_error(jax.jit(solve)(SCAN, CENTRE), solve(SCAN, CENTRE)) < 0.01
+    assert relative_error(jax.jit(partial(solve, centre=CENTRE))(SCAN), solve(SCAN, CENTRE)) < 0.01
     with pytest.raises(TypeError, match="under jit, vmap or grad; give centre="):
         jax.jit(pj.ct.reconstruct)(SCAN)
 

@@ -1,7 +1,5 @@
 """``pj.calibrate``, on instruments that no field knows."""
 
-from contextlib import nullcontext
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,9 +33,7 @@ def test_a_shift_between_two_cameras():
 
 @pytest.mark.parametrize("width", [1.0, 2.2])
 def test_a_blur_is_found_although_the_objective_favours_none(width):
-    """A narrower blur of a smoother signal predicts almost as well, as a search from there finds."""
-    loose = pytest.warns(pj.ModelWarning, match=r"tell theta\['width'\] only to within")
-    with loose if width < 1.5 else nullcontext():
+    with pytest.warns(pj.ModelWarning, match=r"tell theta\['width'\] only to within"):
         theta, solution = pj.calibrate(two_cameras, B, {"shift": 0.5, "width": width})
     assert [theta["shift"], theta["width"]] == pytest.approx([0.8, 1.5], abs=0.1)
     assert relative_error(solution.x, STEPS) < 0.08

@@ -30,7 +30,7 @@ from palmjax.solver.solution import Solution
 _MOST_PASSES = 4
 _FIRST_PROBE = 0.5  # of the noise, by which it changes the predictions of a fixed image
 _LAST_PROBE = 0.5  # of the spread of the data
-_LOOSE = 10.0  # times the noise; an image that can take up so much is itself in doubt
+_LOOSE = 3.0  # times the noise; an image that can take up so much is itself in doubt
 _REDUNDANT = 0.01  # the part of a parameter's effect that the others cannot imitate
 
 _UNTOLD = (
@@ -156,9 +156,12 @@ def _search(trials: Trials) -> tuple[Trial, list[Doubt]]:
             if name in idle:
                 continue
             last = _LAST_PROBE * trials.spread / trial.noise * step
-            probed, reach = probe(trials, trial, direction, _FIRST_PROBE * step, last * (not is_redundant))
-            loose.pop(name, None)
-            if _LOOSE * step < reach < np.inf:
+            probed, reach, is_flat = probe(
+                trials, trial, direction, _FIRST_PROBE * step, last * (not is_redundant)
+            )
+            if np.isinf(reach):
+                loose.pop(name, None)
+            elif name in loose or is_flat or reach > _LOOSE * step:
                 probed = narrowed(trials, probed, reach * direction)
                 loose[name] = f"{name} only to within {reach:.2g}"
             moved = (probed.theta - trials.start)[direction].mean() * direction

@@ -15,12 +15,14 @@ class Probed(NamedTuple):
     """The best that was met."""
     reach: float
     """The distance at which both sides predict clearly worse. It is infinite if none was found."""
+    is_flat: bool
+    """Whether another value predicted better, if not clearly."""
 
 
 def probe(trials: Trials, trial: Trial, direction: np.ndarray, first: float, last: float) -> Probed:
     """Try distances that double from ``first`` to ``last``, and move to a side that is clearly better."""
     start = trial = trials.solve(trial.theta, trial, effort=_EFFORT)
-    distance, moves = first, 0
+    distance, moves, is_flat = first, 0, False
     while distance <= last and moves < _MOST_MOVES:
         sides = _sides(trials, trial, distance * direction)
         better = sides[0]
@@ -28,12 +30,11 @@ def probe(trials: Trials, trial: Trial, direction: np.ndarray, first: float, las
             trial, moves = trials.settled(better.theta, better), moves + 1
             trial = trials.solve(trial.theta, trial, effort=_EFFORT)
         elif all(trial.beats(side) for side in sides):
-            return Probed(
-                trial if trial is start else narrowed(trials, trial, distance * direction), distance
-            )
+            trial = trial if trial is start else narrowed(trials, trial, distance * direction)
+            return Probed(trial, distance, is_flat)
         else:
-            distance *= 2
-    return Probed(trial, np.inf)
+            distance, is_flat = 2 * distance, is_flat or better.error < trial.error
+    return Probed(trial, np.inf, True)
 
 
 def _sides(trials: Trials, trial: Trial, change: np.ndarray) -> list[Trial]:

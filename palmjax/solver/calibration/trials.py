@@ -195,7 +195,8 @@ class Trials:
         settings = self._settings.replace(tol=_TOL / effort, max_iter=_STEPS * effort)
         progress.tell(1 - 20 / (next(self._counter) + 20))
         with progress.told_to(None):
-            start = self._cold if near is None else near.point
+            # Each short solve may raise β boldly. Carried from one to the next, it would end by freezing x.
+            start = self._cold if near is None else near.point._replace(beta=self._cold.beta)
             point, found = _solve(self._instrument, self.tree(theta), problem, self._groups, settings, start)
         objective, stiffness, r, errors, fitted = jax.device_get(found)
         errors, unit = errors.astype(float) + 1e-6 * self.spread, float(stiffness) * noise**2 or 1.0
