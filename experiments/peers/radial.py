@@ -41,14 +41,14 @@ def row(setup: Setup) -> Row:
     kept = np.arange(len(points)) % 8 != 3
     samples, seen = np.ascontiguousarray(data[:, kept]), np.ascontiguousarray(points[kept])
     warnings.filterwarnings("ignore", ".*trajectory", UserWarning)  # that the size is inferred
-    maps = np.asarray(pj.mri.coil_maps(samples, trajectory=seen))
+    maps = np.asarray(pj.mri.coil_maps(samples, trajectory=seen, calibrate=False))
 
     def error(image: Array) -> float:
         hidden = np.broadcast_to(~kept[:, None], data.shape[1:])
         return prediction_error(along(points, maps * np.asarray(image)), data, hidden, rescale=True)
 
     def run(tol: float) -> Any:
-        return pj.mri.reconstruct(samples, maps, trajectory=seen, noise="white", tol=tol)
+        return pj.mri.reconstruct(samples, maps, trajectory=seen, noise="white", calibrate=False, tol=tol)
 
     def by_bart(weight: float) -> Entrant:
         pics = bart.pics(samples, maps, f"-e -R W:3:0:{weight}", seen)

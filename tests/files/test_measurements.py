@@ -114,7 +114,7 @@ def test_a_users_complex_matrix_in_float64(x64, rng, form, bounds):
 def test_what_cannot_be_written():
     m = read_measurements(VERSION_1 / "pixels.npz")
     for name, value, cause in [
-        ("m.npz", pj.Measurements(pj.ops.DCT((2, 2)), np.ones((2, 2))), "not a DCT operator"),
+        ("m.npz", pj.Measurements(pj.ops.DCT((2, 2)), np.ones((2, 2))), "not this DCT operator"),
         ("m.npz", jax.tree.map(lambda leaf: leaf[None], m), "one image"),
         ("m.npz", m.replace(b=np.full(m.b.shape, np.nan)), "NaN"),
         ("m.png", m, "written as .npz"),

@@ -23,7 +23,8 @@ def test_the_delay_of_a_trajectory():
         layout = {"axes": "kk", "trajectory": points + delay * along, "shape": (24, 24), "units": "fov"}
         return jnp.sum(abs(pj.mri.reconstruct(kspace, mu=1e-3, **layout, **limits) - image) ** 2)
 
-    ahead, behind = (loss(0.1 + step, tol=2e-5, max_iter=20_000) for step in (0.005, -0.005))
+    exactly = {"tol": 2e-5, "max_iter": 20_000, "calibrate": False}  # A plain call would undo the delay.
+    ahead, behind = (loss(0.1 + step, **exactly) for step in (0.005, -0.005))
     assert jax.jit(jax.grad(loss))(0.1) == pytest.approx(float(ahead - behind) / 0.01, rel=0.05)
 
 
