@@ -16,7 +16,7 @@ class Probed(NamedTuple):
     reach: float
     """The distance at which both sides predict clearly worse. It is infinite if none was found."""
     is_flat: bool
-    """Whether another value predicted better, if not clearly."""
+    """Whether a value beyond the nearest predicted better, if not clearly."""
 
 
 def probe(trials: Trials, trial: Trial, direction: np.ndarray, first: float, last: float) -> Probed:
@@ -33,7 +33,8 @@ def probe(trials: Trials, trial: Trial, direction: np.ndarray, first: float, las
             trial = trial if trial is start else narrowed(trials, trial, distance * direction)
             return Probed(trial, distance, is_flat)
         else:
-            distance, is_flat = 2 * distance, is_flat or better.error < trial.error
+            is_flat |= distance > first and better.error < trial.error
+            distance *= 2
     return Probed(trial, np.inf, True)
 
 
