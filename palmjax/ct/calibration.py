@@ -129,11 +129,11 @@ def find_geometry(
     chosen, angles = _representatives(sinograms), np.asarray(geometry.angles)
     middle, is_wide = chosen[len(chosen) // 2], bool(along_arc(angles)[1] >= _WIDE_ARC)
     overall = classical_centre(mean_slice(sinograms), angles)
-    axes = (
-        _axes(_taken(sinograms, chosen), chosen - middle, angles, overall)
-        if centre is None
-        else [(centre, 0.0)]
-    )
+    if centre is None:
+        axes = _axes(_taken(sinograms, chosen), chosen - middle, angles, overall)
+    else:
+        is_disputed = overall is not None and abs(overall - centre) > _WITHIN / 2 * geometry.bin
+        axes = [(centre, 0.0), (overall or 0.0, 0.0)][: 1 + is_disputed]
     is_scanned, first = len(axes) >= _CANDIDATES, axes[0][0]
 
     stride = math.ceil(len(angles) / _QUICK_VIEWS) if is_quick else 1
@@ -155,12 +155,11 @@ def find_geometry(
         untold = Doubt(is_scanned, _UNTOLD.format(""), (first,))
         return Found({"centre": first, "size": size or geometry.bins}, (untold,))
     along, tilted = entries(trials, ["centre"]), entries(trials, ["tilt"])
-    trial = best_start(trials, [((c - first) * along + tilt * tilted) / coarse.bin for c, tilt in axes])
-    if centre is not None and overall is not None and abs(overall - centre) > _WITHIN / 2 * geometry.bin:
-        rival = trials.solve((overall - centre) / coarse.bin * along, None, trial.noise, effort=2)
-        if rival.beats(trial, by=_CLEARLY):  # Other corrections would only hide that.
-            misplaced = Doubt(True, _MISPLACED, (overall, centre))
-            return Found({"centre": centre, "size": size or geometry.bins}, (misplaced,))
+    starts = [((c - first) * along + tilt * tilted) / coarse.bin for c, tilt in axes]
+    trial = best_start(trials, starts) if centre is None else best_start(trials, starts, by=_CLEARLY)
+    if centre is not None and trial.theta.any():  # Other corrections would only hide that.
+        misplaced = Doubt(True, _MISPLACED, (axes[1][0], centre))
+        return Found({"centre": centre, "size": size or geometry.bins}, (misplaced,))
     names = ["centre", "tilt"][: len(chosen)] if centre is None else []
     has_rings = is_wide and not is_quick  # On a short arc, an edge stays at one detector as a ring does.
     others = ["shifts"] * (stride == 1) + ["rings"] * has_rings

@@ -49,12 +49,14 @@ def entries(trials: Trials, names: Collection[str]) -> np.ndarray:
     return mask
 
 
-def best_start(trials: Trials, starts: Sequence[np.ndarray]) -> Trial:
+def best_start(trials: Trials, starts: Sequence[np.ndarray], by: float = _LEAST_GAIN) -> Trial:
     """The first, unless another is clearly better. The optimal value may have a minimum near each."""
     first = trials.settled(starts[0])
     others = [trials.solve(start, None, first.noise, effort=2) for start in starts[1:]]
     best = min(others, key=lambda trial: trial.error, default=first)
-    return trials.settled(best.theta, best) if best.beats(first) else first
+    # The others took more steps, which alone could make one of them better.
+    wins = best.beats(first, by) and best.beats(trials.solve(first.theta, first, effort=2), by)
+    return trials.settled(best.theta, best) if wins else first
 
 
 def _suspicions(
@@ -99,9 +101,8 @@ def corrected(
         always: Those that start from an estimate, which another fault would have biased. They move with any.
         telling: The entries that no error of the model's own would move. The rest count for less.
     """
-    least = max(
-        _SUSPICIOUS, (2 * _LEAST_GAIN * trials.held.sum()) ** 0.5
-    )  # Else it would explain too little.
+    # Among many measurements, a suspicion may be beyond chance and yet explain too little to be kept.
+    least = max(_SUSPICIOUS, (2 * _LEAST_GAIN * trials.held.sum()) ** 0.5)
 
     def suspects() -> list[str]:
         scores = _suspicions(trials, trial, [name for name in names if name not in kept], telling)
