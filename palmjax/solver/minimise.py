@@ -100,14 +100,14 @@ def at_given_mu(problem: Problem, settings: Settings, start: Point | None) -> Ou
 
 
 @interpreted()
-def _as_solution(problem: Problem, outcome: Outcome) -> Solution:
+def _as_solution(problem: Problem, outcome: Outcome, closest: tuple[Array, Blocks]) -> Solution:
     x, multipliers = outcome.point
     fields: dict[str, PyTree] = {"mu": problem.mu} | outcome.fields
     Ax = fields.pop("Ax") if "Ax" in fields else problem.A.apply(x)
     objective = optimal_value(problem.replace(mu=fields["mu"]), x, multipliers, Ax)
     terms = (*problem.split.terms, problem.misfit)
     fields["has_certificate"] = all(f.knows(method) for f in terms for method in CLOSED_FORM)
-    return Solution(x, objective, scaled_norm(problem.b - Ax), multipliers, **fields)
+    return Solution(closest[0], objective, scaled_norm(problem.b - Ax), closest[1], **fields)
 
 
 def _has_derivative(fields: dict[str, Array], settings: Settings) -> Array:
@@ -119,7 +119,7 @@ def _has_derivative(fields: dict[str, Array], settings: Settings) -> Array:
 
 
 def _polished(problem: Problem, settings: Settings, point: Point) -> Point:
-    """Where to take the derivative of ``x``. That of the objective does not use it, and so does not pay.
+    """The ``x`` to return under a derivative. That of the objective does not use it, and so does not pay.
 
     Among nearly parallel columns, the default gap can leave a wrong entry in the support. Without penalties,
     a far smaller gap takes about as many steps again; total variation would take many times as many.
@@ -128,21 +128,25 @@ def _polished(problem: Problem, settings: Settings, point: Point) -> Point:
         return point
     is_default = jnp.isclose(settings.tol, DERIVATIVE_TOL)
     limits = Settings(_POLISHED, jnp.where(is_default, settings.max_iter, 0))
-    closer, fields = _optimum(at_given_mu, problem, limits, point)
+    (closer, fields), _ = _optimum(at_given_mu, problem, limits, point)
     return select(is_default, Point(*closer, fields["beta"]), point)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _optimum(search: Search, problem: Problem, settings: Settings, start: Point | None) -> Outcome:
-    return with_vmap_rule(search)(problem, settings, start)
+def _optimum(
+    search: Search, problem: Problem, settings: Settings, start: Point | None
+) -> tuple[Outcome, tuple[Array, Blocks]]:
+    """The outcome, and the point to return, which a derivative may take further."""
+    outcome = with_vmap_rule(search)(problem, settings, start)
+    return outcome, outcome.point
 
 
 @_optimum.defjvp
 @standard_promotion
-def _optimum_jvp(search: Search, primals: PyTree, tangents: PyTree) -> tuple[Outcome, Outcome]:
+def _optimum_jvp(search: Search, primals: PyTree, tangents: PyTree) -> PyTree:
     (problem, settings, start), change = primals, tangents[0]
     settings = settings.replace(is_differentiated=True)
-    point, fields = _optimum(search, problem, settings, start)
+    (point, fields), _ = _optimum(search, problem, settings, start)
     if "mu" in fields:  # A μ that was chosen is held fixed.
         problem, change = problem.replace(mu=fields["mu"]), change.replace(mu=jnp.zeros_like(fields["mu"]))
 
@@ -152,14 +156,14 @@ def _optimum_jvp(search: Search, primals: PyTree, tangents: PyTree) -> tuple[Out
     limits = settings.final()
     at = _polished(problem, limits, Point(*point, fields["beta"]))
     moved = tangent(problem, change, at, limits, _has_derivative(fields, limits))
-    return Outcome(point, fields), Outcome(moved, jax.tree.map(unmoved, fields))
+    return (Outcome(point, fields), at[:2]), (Outcome(moved, jax.tree.map(unmoved, fields)), moved)
 
 
 @interpreted("search")
 def _minimise(problem: Problem, settings: Settings, start: Point | None, *, search: Search) -> Solution:
     problem = harmonise(problem)
     settings = settings.replace(tol=jnp.asarray(settings.tol, problem.b.real.dtype))
-    return _as_solution(problem, _optimum(search, problem, settings, start))
+    return _as_solution(problem, *_optimum(search, problem, settings, start))
 
 
 def minimise(
