@@ -28,7 +28,8 @@ from palmjax.solver.solution import Point, Solution
 from palmjax.solver.vmap_rule import with_vmap_rule
 
 _FAR = 0.01  # a gap at which a derivative may be wrong by half
-_POLISHED = 1e-6  # a gap that float32 can usually reach
+_POLISHED, _FINEST = 1e-6, 1e-10  # gaps. Float32 can usually reach the first, and stalls before the second.
+_SLOW = 200  # steps to the default gap
 
 
 class Outcome(NamedTuple):
@@ -118,16 +119,18 @@ def _has_derivative(fields: dict[str, Array], settings: Settings) -> Array:
     return ~(has_failed | (is_spent & (error > _FAR)))
 
 
-def _polished(problem: Problem, settings: Settings, point: Point) -> Point:
+def _polished(problem: Problem, settings: Settings, point: Point, steps: Array) -> Point:
     """The ``x`` to return under a derivative. That of the objective does not use it, and so does not pay.
 
     Among nearly parallel columns, the default gap can leave a wrong entry in the support. Without penalties,
     a far smaller gap takes about as many steps again; total variation would take many times as many.
+    A solve that took many ``steps`` is ill-conditioned, and goes on for as long as its precision allows.
     """
     if problem.split.penalties:
         return point
     is_default = jnp.isclose(settings.tol, DERIVATIVE_TOL)
-    limits = Settings(_POLISHED, jnp.where(is_default, settings.max_iter, 0))
+    tol = jnp.where(steps > _SLOW, _FINEST, _POLISHED)
+    limits = Settings(tol, jnp.where(is_default, settings.max_iter, 0))
     (closer, fields), _ = _optimum(at_given_mu, problem, limits, point)
     return select(is_default, Point(*closer, fields["beta"]), point)
 
@@ -154,7 +157,7 @@ def _optimum_jvp(search: Search, primals: PyTree, tangents: PyTree) -> PyTree:
         return np.zeros(leaf.shape, leaf.dtype if leaf.dtype.kind == "f" else jax.dtypes.float0)
 
     limits = settings.final()
-    at = _polished(problem, limits, Point(*point, fields["beta"]))
+    at = _polished(problem, limits, Point(*point, fields["beta"]), fields["iterations"])
     moved = tangent(problem, change, at, limits, _has_derivative(fields, limits))
     return (Outcome(point, fields), at[:2]), (Outcome(moved, jax.tree.map(unmoved, fields)), moved)
 

@@ -28,18 +28,29 @@ def test_the_delay_of_a_trajectory():
     assert jax.jit(jax.grad(loss))(0.1) == pytest.approx(float(ahead - behind) / 0.01, rel=0.05)
 
 
-@pytest.mark.parametrize("width", [3, 6])
-def test_spikes_under_a_wide_blur_against_the_exact_support(width):
-    """A gap of 1e-4 leaves wrong entries in the support of some of these."""
+def _check_blurred_spikes(width, seeds):
+    """Against the derivative on the support that LARS finds."""
     kernel = np.exp(-((np.arange(-20, 21) / width) ** 2) / 2)
     A, mu = pj.ops.Convolution(kernel / kernel.sum(), 128), 0.01
     dense = np.asarray(A.to_dense(), float)
-    for rng in map(np.random.default_rng, range(4)):
+    for rng in map(np.random.default_rng, seeds):
         b = dense @ (rng.random(128) * (rng.random(128) < 0.1)) + 0.003 * rng.standard_normal(128)
         on = abs(lars_path(dense, 1e4 * b, alpha_min=1e4 * mu / 128, method="lasso")[2][:, -1]) > 1e-9
         direction = rng.standard_normal(128)
         exact = np.linalg.pinv(dense[:, on]).T @ direction[on]
         assert relative_error(_pulled_back(b, A, mu, direction), exact) < 0.05
+
+
+@pytest.mark.parametrize("width", [3, 4, 6])
+def test_spikes_under_a_wide_blur_against_the_exact_support(width):
+    """A gap of 1e-4 leaves wrong entries in the support of some of these, and so does one of 1e-6."""
+    _check_blurred_spikes(width, [0, 1, 2, 3, 22, 23])
+
+
+@pytest.mark.usefixtures("x64")
+def test_float64_finds_the_supports_that_float32_cannot_tell():
+    _check_blurred_spikes(4, [7, 16])
+    _check_blurred_spikes(6, [16, 17, 21, 33])
 
 
 @jax.jit

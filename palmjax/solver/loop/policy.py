@@ -27,6 +27,7 @@ _PROGRESS = 0.9  # An error counts as lower if it is below this share of the bes
 _PATIENCE = 100  # steps without progress, plus half of those that led to the best error
 _STIFF_PATIENCE = 300  # steps without progress, before a β that may magnify rounding is lowered
 _ONLY_ROUNDING, _NEAR_ROUNDING = 30, 300  # lengths of a step, in units of the rounding error of its point
+_STEADY = 0.3  # of the distance that the steps of an epoch would cover in a straight line
 _BURST = 20  # times the first step of the epoch
 _LOW_BETA = 2  # Up to here β magnifies no rounding to speak of.
 
@@ -208,7 +209,14 @@ class _Check:
         """Only rounding moves, and the error has long not fallen. A falling β gets more time."""
         since = jnp.where(self.has_improved, self.iterations, self.state.least_error_at)
         patience = (_PATIENCE + since // 2) * jnp.where(self.is_too_stiff, 4, 1)
-        return self.only_rounding_moves & (self.iterations - since > patience)
+        return self.only_rounding_moves & ~self.is_drifting & (self.iterations - since > patience)
+
+    @cached_property
+    def is_drifting(self) -> Array:
+        """``x`` moves steadily one way, as along a flat valley, where rounding would move it to and fro."""
+        sums = self.sums
+        is_moving = sums.primal_step > _ONLY_ROUNDING * self.limits.eps * sums.x_size
+        return is_moving & (sums.primal_travel > _STEADY * self.epoch_steps * sums.primal_step)
 
     @cached_property
     def gap_is_noisy(self) -> Array:
