@@ -282,3 +282,18 @@ def test_the_host_is_told_each_turn_of_a_loop_of_any_size_unless_all_is_traced(m
     for call in (function, jax.jit(function), jax.vmap(function)):
         assert_array_equal(call(np.zeros(3, np.float32)), np.full(3, 69 * 35))
     assert told == list(range(70))
+
+
+@pytest.mark.parametrize("shape", [(3, 70, 60), (4099,), (3, units.MOST_ON_CPU // 2)], ids=str)
+def test_sums_that_share_a_pass_against_numpy(shape):
+    """Some wait for others, and some are in a branch. A prime size cannot be shared."""
+
+    def sums(xp, x, branch):
+        peak, total = abs(x).max(), x.sum()
+        inner = branch(total > 0, lambda: (x * x).sum() / (-x).max(), lambda: total)
+        return peak, total, ((x / peak - total / x.size) ** 2).sum(), x[..., :-1].sum(), inner
+
+    x = np.random.default_rng(1).random(shape, np.float32) + 1
+    kernel = compiled()(lambda x: sums(jnp, x, lax.cond))
+    found = interpreted()(lambda x: (on_host(lambda: None)(), kernel(x))[1])(x)
+    assert_allclose(found, sums(np, x.astype(float), lambda _, first, __: first()), 1e-5)

@@ -28,47 +28,50 @@ ORDINARY = Sums(
 )
 
 
-def decide(iterations=500, first_step=2.0, **sums):
+def decide(iterations=500, first_step=2.0, least_error=np.inf, **sums):
     """A check after the opening, in a young epoch, with β = 4 at its balance."""
     state = policy.first_state(Outset(np.float32(4), NO, NO, np.float32(0), np.float32(2)), LIMITS, False, 0)
     epoch = policy.Epoch(np.int32(10), np.float32(first_step), np.float32(first_step))
     state = state._replace(
         iterations=np.int32(iterations), epoch=epoch, tau=np.float32(1), safe_tau=np.float32(1)
     )
+    state = state._replace(least_error=np.float32(least_error))
     chunk = policy.next_chunk(state, LIMITS)
     given = Sums(*np.float32(ORDINARY._replace(**sums)))
     return policy.decide(state, chunk.steps, given._replace(infeasible=given.infeasible > 0), LIMITS)
 
 
 def test_an_ordinary_check_changes_nothing():
-    state, restarts, is_best = decide()
-    assert (state.status, state.beta, state.tau, restarts, is_best) == (
-        policy.RUNNING,
-        4,
-        1,
-        False,
-        True,
-    )
+    state = decide()
+    assert (state.status, state.beta, state.tau) == (policy.RUNNING, 4, 1)
+    assert (state.epoch.steps, state.best_at) == (20, 510)
 
 
 def test_a_restart_moves_beta_half_way_to_its_balance_in_logarithm():
-    state, restarts, _ = decide(first_step=100, dual_travel=16)
-    assert restarts
+    state = decide(first_step=100, dual_travel=16)
+    assert state.epoch.steps == 0
     assert state.beta == pytest.approx(8, rel=1e-3)
 
 
 def test_a_burst_raises_beta_although_x_travelled_far():
-    assert decide(first_step=0.01, primal_travel=100).state.beta == 40
+    assert decide(first_step=0.01, primal_travel=100).beta == 40
 
 
 def test_a_step_that_shows_a_larger_norm_shortens_tau():
-    state, restarts, _ = decide(dAx=2)
-    assert restarts
+    state = decide(dAx=2)
+    assert state.epoch.steps == 0
     assert 0.9 < state.tau * 2**2 < 1
 
 
 def test_rounding_that_holds_the_gap_open_halves_beta():
-    assert decide(primal_step=1e-6, dual_step=1e-6).state.beta == 2
+    assert decide(primal_step=1e-6, dual_step=1e-6).beta == 2
+
+
+@pytest.mark.parametrize(("travel", "status"), [(2e-3, Status.STALLED), (2e-2, policy.RUNNING)])
+def test_a_solve_has_not_stalled_while_x_moves_one_way(travel, status):
+    """The epoch has 20 steps, which are short only beside the rounding error of a large multiplier."""
+    short = {"primal_step": 1e-3, "dual_step": 0, "y_size": 1e4, "violation": 0.1}
+    assert decide(least_error=0.1, primal_travel=travel, **short).status == status
 
 
 @pytest.mark.parametrize(
@@ -82,7 +85,7 @@ def test_rounding_that_holds_the_gap_open_halves_beta():
     ],
 )
 def test_the_last_check_names_why_it_ends(status, sums):
-    state = decide(iterations=995, **sums).state
+    state = decide(iterations=995, **sums)
     assert (state.status, state.iterations) == (status, 1000)
 
 

@@ -21,6 +21,7 @@ _CALLS = {
 }
 _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1}
 _MOST_TURNS = 64  # of a scan. A longer one is a hot loop.
+_MOST_PASSED = 2**15  # entries of an array that a compiled call is left to copy for itself
 _MOST_KEPT = 2**16  # entries of a constant that is worked out once and kept
 
 WRITING = threading.RLock()
@@ -180,7 +181,7 @@ class _Writer:
 
 def _on_device(array: Any) -> Any:
     """A call moves a small array faster by itself."""
-    is_worth_it = isinstance(array, np.ndarray) and array.size >= units.SMALL
+    is_worth_it = isinstance(array, np.ndarray) and array.size >= _MOST_PASSED
     return jax.device_put(np.ascontiguousarray(array)) if is_worth_it else array
 
 

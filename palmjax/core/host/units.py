@@ -9,6 +9,7 @@ import jax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, jaxpr_as_fun, jaxprs_in_params
 
 from palmjax.core.host.rules import Operation, types_of
+from palmjax.core.host.sums import with_shared_sums, with_shared_sums_inside
 from palmjax.core.machine import platform
 
 COMPILED: set[str] = set()
@@ -86,7 +87,7 @@ def alone(primitive: Primitive, params: tuple[tuple[str, Any], ...]) -> Operatio
     """One equation as a program."""
 
     def bind(*operands: Any) -> Any:
-        return primitive.bind(*operands, **dict(params))
+        return primitive.bind(*operands, **with_shared_sums_inside(given))
 
     given = dict(params)
     bind.__name__ = given.get("name", primitive.name)
@@ -134,7 +135,7 @@ def split(closed: ClosedJaxpr, name: str) -> tuple[Operation, list[int], list[An
     part = jaxpr.replace(
         invars=[jaxpr.invars[index] for index in taken],
         outvars=results,
-        eqns=first[::-1],
+        eqns=with_shared_sums(first[::-1]),
         debug_info=jaxpr.debug_info.with_unknown_names(),
     )
 

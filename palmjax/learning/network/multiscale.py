@@ -130,7 +130,7 @@ class Multiscale(LearnedProx):
             "log_ridge": np.zeros(layers),
             "ridge_slopes": np.zeros((layers, FACTS)),
         }
-        return cls({name: jnp.asarray(array, jnp.float32) for name, array in weights.items()})
+        return cls({name: jax.device_put(np.float32(array)) for name, array in weights.items()})
 
     @property
     def unroll(self) -> bool:

@@ -11,8 +11,8 @@ from palmjax.core.blocks import select
 from palmjax.core.compiling import on_host
 from palmjax.solver.iteration.form import StandardForm
 from palmjax.solver.loop import policy
-from palmjax.solver.loop.acceleration import Carried, Opening
-from palmjax.solver.loop.kernel import begin, take_steps
+from palmjax.solver.loop.acceleration import Opening
+from palmjax.solver.loop.kernel import Kept, begin, take_steps
 from palmjax.solver.loop.pending import Pending
 from palmjax.solver.loop.policy import RUNNING, Limits, State
 from palmjax.solver.loop.proof import prove
@@ -25,8 +25,7 @@ class _Run(NamedTuple):
     """Where the loop stands."""
 
     last: Pending
-    anchor: Carried
-    best_x: Array | None
+    kept: Kept
     state: State
 
 
@@ -58,11 +57,10 @@ def drive(
 
     def advance(run: _Run) -> _Run:
         chunk = policy.next_chunk(run.state, limits)
-        last, end, sums = take_steps(form, run.last, run.anchor, chunk)
-        state, restarts, is_best = policy.decide(run.state, chunk.steps, sums, limits)
+        last, kept, sums = take_steps(form, run.last, run.kept, chunk)
+        state = policy.decide(run.state, chunk.steps, sums, limits)
         _show(state.iterations, state.certificate.error, tol, max_iter)
-        best_x = None if run.best_x is None else select(is_best, end.x, run.best_x)
-        return _Run(last, select(restarts, end, run.anchor), best_x, state)
+        return _Run(last, kept, state)
 
     def proven(last: Pending, state: State) -> State:
         assert units is not None
@@ -76,14 +74,16 @@ def drive(
         return run._replace(state=lax.cond(is_due, proven, lambda _, state: state, run.last, run.state))
 
     x, y, beta = start or (None, None, 0.0)
-    idle, anchor, outset = begin(form, x, y, beta, tol)
+    idle, kept, outset = begin(form, x, y, beta, tol)
     state = policy.first_state(outset, limits, bool(form.A.penalties), settings.recorded)
-    first = _Run(idle, anchor, None if units is None else anchor.x, state)
-    last, _, best_x, state = lax.while_loop(is_running, advance if needs_proof is None else to_proof, first)
-    if best_x is None:
+    first = _Run(idle, kept, state)
+    last, kept, state = lax.while_loop(is_running, advance if needs_proof is None else to_proof, first)
+    if units is None:
         return Ending(last.moved.x, last, state)
     falls_back, certificate = policy.fall_back(state, limits)
-    return Ending(select(falls_back, best_x, last.moved.x), last, state._replace(certificate=certificate))
+    return Ending(
+        select(falls_back, kept.best_x, last.moved.x), last, state._replace(certificate=certificate)
+    )
 
 
 @on_host

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -25,12 +26,21 @@ class Chunk(NamedTuple):
     """The steps before this chunk."""
     epoch_steps: Array
     """Those of them since the last restart."""
+    since_best: Array
+    """Those of them since the best point so far."""
     beta: Array
     tau: Array
     safe_tau: Array
     relaxation: Array
     damping: Array
     tol: Array
+
+
+class Kept(NamedTuple):
+    """Points from earlier chunks."""
+
+    anchor: Carried
+    best_x: Array
 
 
 class Sums(NamedTuple):
@@ -62,12 +72,16 @@ def _primal_distance(form: StandardForm, old: Carried, new: Carried, tau: Array)
     return jnp.hypot(dx, jnp.sqrt(tau) * form.misfit.lag_length(new.r - old.r))
 
 
-@compiled(donate=(1,))
-def take_steps(
-    form: StandardForm, last: Pending, anchor: Carried, chunk: Chunk
-) -> tuple[Pending, Carried, Sums]:
-    """The last step of the chunk, the point where it ends, and its `Sums`."""
-    _, iterations, epoch_steps, beta, tau, safe_tau, relaxation, damping, tol = chunk
+@compiled(donate=(1, 2))
+def take_steps(form: StandardForm, last: Pending, kept: Kept, chunk: Chunk) -> tuple[Pending, Kept, Sums]:
+    """The last step of the chunk, and its `Sums`.
+
+    It first keeps the point where the last chunk ended, if the policy chose it. That is done in place here,
+    where the loop would have to hold a copy while the policy decides.
+    """
+    _, iterations, epoch_steps, since_best, beta, tau, safe_tau, relaxation, damping, tol = chunk
+    anchor = select((iterations > 0) & (epoch_steps == 0), last.end(form), kept.anchor)
+    best_x = select((iterations > 0) & (since_best == 0), last.moved.x, kept.best_x)
     is_opening = iterations < OPENING
 
     def accelerate(taken: Array, carry: tuple[Pending, Array]) -> tuple[Pending, Array]:
@@ -94,7 +108,7 @@ def take_steps(
         x_size=norm(Tz.x),
         y_size=norm(Tz.y),
     )
-    return last, Tz, sums
+    return last, Kept(anchor, best_x), sums
 
 
 class Outset(NamedTuple):
@@ -126,7 +140,7 @@ def _zero_is_optimal(form: StandardForm) -> tuple[Flag, Blocks]:
 @interpreted()
 def begin(
     form: StandardForm, x: Array | None, y: Blocks | None, last_beta: Scalar, tol: Array
-) -> tuple[Pending, Carried, Outset]:
+) -> tuple[Pending, Kept, Outset]:
     """A step of no length, the first anchor, and the `Outset`. If zero is optimal, the step says so."""
     b, real = form.b, form.data.real.dtype
     (x, Ax), y, is_cold = form.start_at(x), y or zeros_like(b), ~jnp.asarray(last_beta > 0)
@@ -142,4 +156,4 @@ def begin(
     is_inside = not prior.has_bounds or jnp.all(prior.prox(x, 0.0) == x)
     violation = jnp.where(is_inside, violation_of(form, residual[0], allowed, tol), jnp.inf)
     outset = Outset(beta, is_cold, jnp.asarray(is_optimal), violation, objective_of(form, x, residual))
-    return idle, anchor, outset
+    return idle, jax.tree.map(jnp.copy, Kept(anchor, x)), outset  # The kernel will overwrite them.

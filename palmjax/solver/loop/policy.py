@@ -89,15 +89,8 @@ class State(NamedTuple):
     """The gap at which the loop stops. It falls below ``tol`` if that was not enough for a proof."""
     best: Rank
     """Of the best point so far, which is returned if the solve ends without a certificate."""
+    best_at: Array
     history: Array | None
-
-
-class Decision(NamedTuple):
-    state: State
-    restarts: Array
-    """Whether the point where the chunk ended becomes the anchor."""
-    is_best: Array
-    """Whether it is the best so far."""
 
 
 def first_state(outset: Outset, limits: Limits, has_penalties: bool, recorded: int) -> State:
@@ -118,6 +111,7 @@ def first_state(outset: Outset, limits: Limits, has_penalties: bool, recorded: i
         least_error_at=none,
         target=limits.tol,
         best=Rank(outset.violation, outset.objective),
+        best_at=none,
         history=jnp.full((recorded, 3), MISSING, real) if recorded else None,
     )
 
@@ -133,6 +127,7 @@ def next_chunk(state: State, limits: Limits) -> Chunk:
         steps,
         state.iterations,
         state.epoch.steps,
+        state.iterations - state.best_at,
         state.beta,
         state.tau,
         state.safe_tau,
@@ -143,7 +138,7 @@ def next_chunk(state: State, limits: Limits) -> Chunk:
 
 
 @interpreted()
-def decide(state: State, steps: Array, sums: Sums, limits: Limits) -> Decision:
+def decide(state: State, steps: Array, sums: Sums, limits: Limits) -> State:
     """What follows a chunk of so many steps."""
     check = _Check(state, steps, sums, limits)
     restarts = check.epoch_is_over | check.is_too_stiff | check.tau_is_too_long | check.is_bursting
@@ -165,8 +160,9 @@ def decide(state: State, steps: Array, sums: Sums, limits: Limits) -> Decision:
         least_error=jnp.where(check.has_improved, check.certificate.error, state.least_error),
         least_error_at=jnp.where(check.has_improved, check.iterations, state.least_error_at),
         best=select(is_best, rank, state.best),
+        best_at=jnp.where(is_best, check.iterations, state.best_at),
     )
-    return Decision(_recorded(new, limits), restarts, is_best)
+    return _recorded(new, limits)
 
 
 class _Check:
@@ -323,7 +319,8 @@ def fall_back(state: State, limits: Limits) -> tuple[Array, Certificate]:
     # NaN from the outset comes from the input, and the start must not pass for an answer to it.
     is_bad_input = (state.status == Status.NON_FINITE.value) & (state.iterations <= limits.every)
     has_failed = (state.status != Status.CONVERGED.value) & ~is_bad_input
-    falls_back = has_failed & best.beats(Rank(last.violation, last.objective), limits)
+    is_earlier = state.best_at < state.iterations
+    falls_back = has_failed & is_earlier & best.beats(Rank(last.violation, last.objective), limits)
     # The lower bound that was found at the last point holds for every point.
     bound = last.objective - last.gap * jnp.abs(last.objective)
     gap = jnp.abs(safe_divide(best.objective - bound, best.objective, np.inf))
