@@ -16,7 +16,7 @@ from jax import Array, lax
 from palmjax.core.blocks import materialise
 from palmjax.core.types import Shape
 
-_CHUNK_ENTRIES = 2**18  # in the windows of one chunk of points, which then stay in a CPU's cache
+_CHUNK_ENTRIES = 2**17  # in the windows of one chunk of points, which then stay in a CPU's cache
 
 
 class Kernel(NamedTuple):
