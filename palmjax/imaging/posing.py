@@ -88,14 +88,18 @@ def _regularised(
     else:
         smoothness = TV(spacing=spacing, order=order)
     is_bounded = m.bounds is not None and not smoothness.needs_real  # Else the prior has its own bounds.
+
+    def on_unknown(A: Operator) -> Operator:
+        return A @ planes.H if is_colour else A
+
     problem = Problem(
-        m.operator @ planes.H if is_colour else m.operator,
+        on_unknown(m.operator),
         m.b,
         fit,
         as_mu(mu, fit),
         limits + smoothness if is_bounded else smoothness,
         to_image=planes.H if is_colour else None,
-        rivals=tuple(rival.replace(A=rival.A @ planes.H) for rival in rivals_of(m.operator)),
+        rivals=tuple(rival.replace(A=on_unknown(rival.A)) for rival in rivals_of(m.operator)),
         may_be_free=not (known_finite(m.bounds) if is_bounded else smoothness._is_coercive),
     )
     return problem, smoothness, limits
