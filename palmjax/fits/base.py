@@ -143,6 +143,16 @@ class ResidualFit(Fit):
         return self.misfit(b).gauge(-u)
 
 
+class OnlyRows(ResidualFit):
+    """A fit that ignores all but the ``kept`` measurements."""
+
+    fit: Fit
+    kept: Array
+
+    def misfit(self, b: Array) -> Misfit:
+        return self.fit.misfit(b).only(self.kept)
+
+
 def per_measurement(values: Array, b: Array, name: str) -> Array:
     """One value for each measurement, or fewer that broadcast. A column or a row stands for the vector."""
     if values.size == b.size and (values.ndim == 1 or values.squeeze().shape == b.squeeze().shape):

@@ -6,8 +6,10 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array, lax
 
+from palmjax.core.checks import array_namespace
 from palmjax.core.compiling import interpreted
 from palmjax.core.types import PyTree
+from palmjax.fits.base import OnlyRows
 from palmjax.prox.calculus import known_value
 from palmjax.solver.problem import Problem
 from palmjax.solver.report import Doubt
@@ -50,7 +52,10 @@ def beaten_by_rivals(problem: Problem, solution: Solution, solve: Solve, validat
     for rival in problem.rivals:
         other = own.replace(A=rival.A)
         if rival.is_as_hard:
-            scores = [_cost(other, solve(other).x), _cost(own, solution.x)]
+            # The search for μ compiled its steps for a fit with a mask, and this can reuse them.
+            all_rows = array_namespace(own.b).ones(own.b.shape, bool)
+            fit = OnlyRows(own.fit, all_rows) if problem.chooses_mu else own.fit
+            scores = [_cost(other, solve(other.replace(fit=fit)).x), _cost(own, solution.x)]
         else:
             scores = [cast(Array, each.holdout) for each in (validate(other, solution), solution)]
         doubts.append(

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import convolve
 from skimage.util import random_noise
 
 import palmjax as pj
@@ -14,6 +15,7 @@ from tests.helpers import compilations, sparse_problem
 
 A, X, B = sparse_problem(np.random.default_rng(0), dtype=np.float32)
 NOISY = B + np.float32(0.01 * np.random.default_rng(1).standard_normal(B.shape))
+SHAKE = np.tri(3) / 6
 PHOTO = photograph("camera", 64)
 SENSED = pj.sense(random_noise(PHOTO, rng=0, var=0.01), 0.5)
 
@@ -72,6 +74,7 @@ def test_only_the_steps_are_compiled_and_every_mu_of_a_search_and_of_a_path_reus
         lambda: pj.solve(A[:40], NOISY[:40], mu="auto"),
         lambda: pj.path(pj.ops.DCT(40), B[:40], [0.1, 0.03]),
         lambda: pj.solve(pj.ops.FFT((7, 7)), B[:49].reshape(7, 7), mu=0.1, prior=pj.TV(), tol=0.01),
+        lambda: pj.deblur(convolve(PHOTO[:35, :35], SHAKE, "valid"), SHAKE, report=True)[1],  # and its rivals
     ):
         with compilations() as names:
             solution = call()

@@ -17,8 +17,7 @@ from palmjax.core.blocks import dot, safe_divide, scaled_norm
 from palmjax.core.compiling import compiled, interpreted
 from palmjax.core.pytree import Pytree
 from palmjax.core.types import AnyArray, PyTree
-from palmjax.fits.base import Fit, ResidualFit
-from palmjax.fits.misfit import Misfit
+from palmjax.fits.base import OnlyRows
 from palmjax.ops.base import Operator
 from palmjax.priors.base import Prior
 from palmjax.solver.minimise import blank, minimise
@@ -79,16 +78,6 @@ class Trial(NamedTuple):
         return not abs(math.log(self.shown_noise / self.noise)) > math.log(1.7)
 
 
-class _Without(ResidualFit):
-    """A fit that ignores all but the ``kept`` measurements."""
-
-    fit: Fit
-    kept: Array
-
-    def misfit(self, b: Array) -> Misfit:
-        return self.fit.misfit(b).only(self.kept)
-
-
 @interpreted()
 def _prepare(problem: Problem, owners: AnyArray, settings: Settings) -> tuple[HeldOut, Array, Array, Point]:
     """The held-out groups, the rows that are fitted, the prior's slope, and a cold start."""
@@ -102,7 +91,7 @@ def _prepare(problem: Problem, owners: AnyArray, settings: Settings) -> tuple[He
         held_out,
         kept,
         slope,
-        blank(problem.replace(fit=_Without(problem.fit, kept), mu=slope), settings).point,
+        blank(problem.replace(fit=OnlyRows(problem.fit, kept), mu=slope), settings).point,
     )
 
 
@@ -117,7 +106,7 @@ def _solve(
 ) -> PyTree:
     A, b = instrument.at(theta)
     solution, without = minimise(problem.replace(A=A, b=b), settings, start), problem.fit
-    assert isinstance(without, _Without)
+    assert isinstance(without, OnlyRows)
     r, misfit = b - A.apply(solution.x), without.fit.misfit(b)
     errors = jax.vmap(lambda rows: misfit.typical_error(r, rows))(groups)
     fitted = jnp.where(without.kept, r, 0)
@@ -169,7 +158,7 @@ class Trials:
         problem, self._settings = with_code_key(problem.bare()), Settings(_TOL, _STEPS)
         held_out, kept, slope, self._cold = _prepare(problem, owners.reshape(problem.b.shape), self._settings)
         self._instrument, self._groups = instrument, held_out.parts
-        self._problem = problem.replace(fit=_Without(problem.fit, kept))
+        self._problem = problem.replace(fit=OnlyRows(problem.fit, kept))
         self.kept, self.held = np.asarray(kept), np.asarray(held_out.parts).any(0)
         self.spread, self._counter, self._pressure = float(held_out.spread), itertools.count(), 1.0
         self._mu = cache(lambda noise: float(_mu(problem, np.asarray(noise, self._real), slope)))
