@@ -45,6 +45,15 @@ def test_whole_lines_are_chosen_for_scans_with_their_own_coil_maps():
     assert relative_error(scans[7] @ signals[7], pj.mri.operator(support, maps[7]) @ signals[7]) < 1e-6
 
 
+def test_one_trajectory_and_one_network_serve_images_of_every_size():
+    """The larger images draw the points to 4.6 cycles, which the smaller cannot hold."""
+    starts = [pj.ops.NUFFT([3.8], size) for size in [16] * 9 + [8]]
+    signals = [np.exp(2j * np.pi * 4.6 * np.arange(A.shape[1]) / A.shape[1]) for A in starts]
+    scans, net, _ = pj.learn_sampling(LINEAR, starts, signals, steps=30, validation=(starts[:1], signals[:1]))
+    assert 3.9 < scans[-1].points.item() <= 4
+    assert (net.scope.lowest, net.scope.highest) == (1 / 16, 1 / 8)
+
+
 def test_clustered_angles_spread_over_the_half_turn():
     start = pj.ops.Radon(SHAPE, np.linspace(0.2, 1.2, 4))
     net = pj.Unrolled(3, beta=1e3)
@@ -64,11 +73,21 @@ def test_a_function_makes_any_other_instrument():
     assert float(theta["angle"]) == pytest.approx(2, abs=0.02)
 
 
+def test_a_parameter_that_no_gradient_reaches_is_named():
+    def make(theta):
+        return jnp.stack([jnp.cos(theta["angle"]), jnp.round(theta["level"])])[None]
+
+    signals = np.float32(np.linspace(1, 2, 60)[:, None] * [0, 1])
+    with pytest.warns(pj.TrainingWarning, match=r"did not move start\['level'\], so"):
+        pj.learn_sampling(LINEAR, make, signals, start={"angle": 1, "level": 1}, steps=10)
+
+
 def has_samples(count):
     return lambda mask: mask.dtype == bool and mask.sum() == count
 
 
 KERNELS = np.dstack([np.eye(3), 2 * np.ones((3, 3))])
+GOLDEN = np.arange(9) * np.pi * (5**0.5 - 1) / 2
 INSTRUMENTS = {
     "coils": (
         lambda mask=MASK: pj.mri.operator(mask, MAPS, centred=False) @ pj.ops.Real(SHAPE),
@@ -80,6 +99,10 @@ INSTRUMENTS = {
         lambda mask: mask.sum() == 64 and mask.all(0).sum() == 4,
     ),
     "pixels": (lambda mask=MASK: pj.ops.Diagonal(mask), has_samples(102)),
+    "golden": (
+        lambda angles=GOLDEN: pj.ops.Radon(SHAPE, angles),
+        lambda angles: abs(angles).max() < 2 * np.pi,
+    ),
     "trajectory": (
         lambda points=((7.0, 3.0), (-8.0, 0.0)) * 20: pj.ops.NUFFT(points, (16, 8)),
         lambda points: (abs(points).max(0) <= [8, 4]).all(),
@@ -126,6 +149,17 @@ def test_binary_decides_the_levels_of_patterns():
     assert np.count_nonzero(wherever_training_goes(sparse).to_dense()) == 3
 
 
+@pytest.mark.parametrize("form", [lambda A: 2 * A, lambda A: [A] * 60], ids=["multiple", "list"])
+def test_a_scheme_that_turns_binary_no_longer_claims_a_norm_of_one(form):
+    start = form(pj.sense(BLOBS[0], 0.1, scheme="learned").operator)
+    held = (start[:6], BLOBS[:6]) if isinstance(start, list) else None
+    A, _, history = pj.learn_sampling(LINEAR, start, BLOBS, binary=True, steps=10, validation=held)
+    A = A[1] if isinstance(A, list) else A
+    assert set(np.unique(A.learnable()[0].value)) == {0, 1}
+    assert A.norm_bound() is None
+    assert history.best_loss < history.validation[0] < 0
+
+
 @pytest.mark.parametrize(
     ("A", "options", "message"),
     [
@@ -133,13 +167,18 @@ def test_binary_decides_the_levels_of_patterns():
         (pj.ops.Diagonal(MAPS[0]), {}, "no mask.*start="),
         (pj.ops.Select(MASK) @ pj.ops.Convolution(np.ones((3, 3)), SHAPE), {}, r"several .*\(mask, kernel\)"),
         ([pj.mri.operator(MASK), pj.mri.operator(LINES)] * 30, {}, "with the same mask"),
+        ([PATTERNS] * 60, {"validation": ([PATTERNS], None, [np.ones(5)])}, "takes no measurements"),
         (pj.mri.operator(MASK / 2), {}, "holds weights"),
         (pj.mri.operator(np.ones(SHAPE, bool)), {}, "all samples or none"),
         (pj.mri.operator(MASK), {"fewest": 3}, "A has 'mask'"),
         (pj.mri.operator(MASK), {"start": 1.0}, "takes no start="),
+        (pj.ops.vstack([pj.ops.Select(MASK)] * 2), {}, "within a stack"),
+        (scipy.sparse.csr_array(PATTERNS > 0), {}, "only one level.*dense"),
+        (np.ones((5, 16)), {"binary": True}, "only one level"),
         (pj.ops.Convolution([[1, -1]], SHAPE), {}, "non-negative"),
         (pj.ops.Radon(SHAPE, [0.0]), {"binary": True}, "not for the angles"),
         (lambda angles: pj.ops.Radon(SHAPE, angles), {}, "needs start="),
+        (lambda far: pj.ops.Radon(SHAPE, [0.0], source_distance=far), {"start": 30}, "give detectors="),
     ],
 )
 def test_refusals(A, options, message):

@@ -5,7 +5,7 @@ The optimiser moves each number by a few hundredths in a step, so each design ch
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self, cast
 
 import jax
@@ -33,6 +33,10 @@ _HEAD_START = 3.0  # The first log odds: for the samples of the given mask, and 
 _LEAST_ODDS = -5.0
 _CELLS = 5.0  # of k-space, for one unit of a latent point
 _USE_MAKE = "give a function from your parameters to the operator in the place of A, and start="
+_NOTHING = (
+    "no mask of true and false, angles, points, kernel or patterns to learn "
+    "(none counts within a stack, a sum or an adjoint, nor does a mask that is not applied last)"
+)
 
 
 class Design(Pytree):
@@ -51,6 +55,10 @@ class Design(Pytree):
     def result(self, A: Operator) -> PyTree:
         """What the user gets."""
         return _operator(self, A, code=user_code_key(lambda A: A.apply(jnp.zeros(A.in_shape)), A))
+
+    def shared_by(self, parts: Sequence[Learnable]) -> Self:
+        """The design as one setting for several operators, whose ``parts`` have the same kind and value."""
+        return self
 
     def for_training(self) -> Self:
         return self
@@ -135,7 +143,8 @@ class Angles(Design):
         return cls(part.value * (len(part.value) / (2 * math.pi)))
 
     def value(self, key: Array | None = None) -> Array:
-        return self.latent * (2 * math.pi / len(self.latent))
+        # Beyond two turns, angles that have left their golden sequence would be taken for degrees.
+        return jnp.fmod(self.latent * (2 * math.pi / len(self.latent)), 2 * math.pi)
 
 
 class Points(Design):
@@ -147,6 +156,10 @@ class Points(Design):
     def of(cls, part: Learnable) -> "Points":
         edge = np.broadcast_to(np.divide(part.band, 2), part.value.shape).astype(part.value.dtype)
         return cls(part.value / _CELLS, jnp.asarray(edge))
+
+    def shared_by(self, parts: Sequence[Learnable]) -> Self:
+        narrowest = tuple(np.min([part.band for part in parts], 0))
+        return self.replace(edge=self.of(parts[0]._replace(band=narrowest)).edge)
 
     def value(self, key: Array | None = None) -> Array:
         points = _CELLS * self.latent
@@ -203,6 +216,12 @@ def _patterns(part: Learnable, binary: bool | None) -> Patterns:
     levels = np.array([0, 1], matrix.dtype) if binary else np.unique(matrix)
     if binary and jnp.iscomplexobj(matrix):
         raise ValueError("binary=True needs real patterns to start from, but those of A are complex")
+    is_sparse = matrix.ndim == 1
+    if (binary or (binary is None and is_sparse)) and len(np.unique(matrix)) == 1:
+        raise ValueError(
+            "the patterns of A hold only one level, besides any zeros of a sparse matrix, which are kept; "
+            "to learn which entries are on, give a dense matrix of two levels; for any numbers, binary=False"
+        )
     if binary or (binary is None and is_free and len(levels) == 2 and not jnp.iscomplexobj(matrix)):
         centred = matrix - matrix.mean()
         return TwoLevels(safe_divide(centred, root_mean_square(centred)), *jnp.asarray(levels[::-1]))
@@ -238,6 +257,15 @@ def _made(make: Make, start: PyTree, *, rescale: bool) -> Made:
     return Made(jax.tree.map(jnp.divide, start, units), units, lambda theta: make(theta))
 
 
+def with_free_patterns(A: PyTree) -> PyTree:
+    """Each scheme of block patterns in ``A`` as a plain product, which does not claim orthonormal rows."""
+
+    def is_scheme(node: object) -> bool:
+        return isinstance(node, Sensing) and "matrix" in node.arrays
+
+    return jax.tree.map(lambda node: node.inner if is_scheme(node) else node, A, is_leaf=is_scheme)
+
+
 def as_design(A: Any, start: PyTree, binary: bool | None, *, rescale: bool) -> tuple[Operator, Design]:
     """The first operator, and what is to be learned of it. ``rescale`` is for the units of ``start``."""
     if is_draw(A) != (start is not None):
@@ -249,12 +277,10 @@ def as_design(A: Any, start: PyTree, binary: bool | None, *, rescale: bool) -> t
             raise ValueError("binary= is for the patterns in a matrix; with start=, round them yourself")
         made = _made(A, start, rescale=rescale)
         return as_operator(A(made.value())), made
-    A = as_operator(A)
-    A = A.inner if binary and isinstance(A, Sensing) and "matrix" in A.arrays else A
+    A = with_free_patterns(as_operator(A)) if binary else as_operator(A)
     if len(parts := A.learnable()) != 1:
-        has = f"several settings ({', '.join(part.kind for part in parts)})"
-        has = has if parts else "no mask of true and false, angles, points, kernel or patterns"
-        raise ValueError(f"A has {has} to learn; to say what may change, {_USE_MAKE}")
+        several = f"several settings ({', '.join(part.kind for part in parts)}) to learn"
+        raise ValueError(f"A has {several if parts else _NOTHING}; to say what may change, {_USE_MAKE}")
     if parts[0].kind.endswith("patterns"):
         return A, _patterns(parts[0], binary)
     if binary and parts[0].kind != "mask":

@@ -1,5 +1,6 @@
 """Learning what to measure, together with the network that reconstructs it."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, cast
@@ -14,13 +15,13 @@ from palmjax.core.checks import as_count
 from palmjax.core.placement import all_devices, fetch, replicate
 from palmjax.core.pytree import Pytree, static
 from palmjax.core.types import Numbers, PyTree
-from palmjax.learning.datasets.batch import Batch, Dataset
+from palmjax.learning.datasets.batch import Batch, Dataset, TrainingWarning
 from palmjax.learning.datasets.examples import as_examples
 from palmjax.learning.datasets.own_operators import is_operator_list, own_operators
 from palmjax.learning.datasets.sources import with_noise
 from palmjax.learning.network.network import Unrolled
 from palmjax.learning.storage.checkpoints import Checkpoint
-from palmjax.learning.training.designs import Design, Made, Make, Patterns, as_design
+from palmjax.learning.training.designs import Design, Made, Make, Patterns, as_design, with_free_patterns
 from palmjax.learning.training.history import History
 from palmjax.learning.training.loop import OnStep, optimise
 from palmjax.learning.training.losses import Loss, nmse
@@ -28,7 +29,7 @@ from palmjax.learning.training.optimizer import as_optimizer
 from palmjax.learning.training.signals import as_snr, data_options, trained_for
 from palmjax.ops.algebra.foreign import OperatorLike, as_operator
 from palmjax.ops.algebra.rows import WeightedRows
-from palmjax.ops.base import Operator
+from palmjax.ops.base import Learnable, Operator
 
 
 class _Camera(Pytree):
@@ -63,11 +64,27 @@ class _Camera(Pytree):
         return self.net.schedules()
 
 
-def _check_shared(operators: Sequence[Operator]) -> None:
-    first, *others = ([part.value for part in A.learnable()] for A in operators)
-    if not all(len(other) == 1 and np.array_equal(other[0], first[0]) for other in others):
-        kind = operators[0].learnable()[0].kind
-        raise ValueError(f"one setting is learned for all operators, so all must start with the same {kind}")
+def _shared_parts(first: Learnable, operators: Sequence[Operator]) -> list[Learnable]:
+    """The setting of each operator, which must be like the ``first``."""
+    found = [A.learnable() for A in operators]
+    for parts in found:
+        if [part.kind for part in parts] != [first.kind] or not np.array_equal(parts[0].value, first.value):
+            raise ValueError(
+                f"one setting is learned for all operators, so all must start with the same {first.kind}"
+            )
+    return [parts[0] for parts in found]
+
+
+def _warn_of_unmoved(before: PyTree, after: PyTree) -> None:
+    """The network improves even if no gradient reaches the user's parameters, and so would hide that."""
+    moved = jax.tree.leaves_with_path(jax.tree.map(lambda u, v: not np.array_equal(u, v), before, after))
+    if names := [f"start{jax.tree_util.keystr(path)}" for path, has_moved in moved if not has_moved]:
+        warnings.warn(
+            f"training did not move {' or '.join(names)}, so no gain comes from there; the function must be "
+            "differentiable in its parameters, and a comparison or rounding is not",
+            TrainingWarning,
+            stacklevel=3,
+        )
 
 
 def learn_sampling(
@@ -115,20 +132,29 @@ def learn_sampling(
     """
     steps, seed = as_count(steps, "steps"), as_count(seed, "seed", least=0)
     operators = cast(Sequence[OperatorLike], A) if is_operator_list(A) else None
+    operators = with_free_patterns(operators) if binary else operators
     A, design = as_design(A if operators is None else operators[0], start, binary, rescale=optimizer is None)
     optimizer, options = as_optimizer(net, steps, speed, optimizer, with_operator=True)
     if fewest is not None and not isinstance(design, Patterns | Made):
         raise ValueError(f"fewest= puts patterns in order, but A has {A.learnable()[0].kind!r}; leave it out")
     if fewest is not None and (fewest := as_count(fewest, "fewest")) > A.out_shape[-1]:
         raise ValueError(f"fewest is {fewest}, but A has only {A.out_shape[-1]} patterns")
-    camera = _Camera(net, design, as_snr(snr), fewest)
     if operators is None:
+        every = [A]
         stream, held_out = as_examples(signals, validation, A.in_shape, batch_size, seed)
         batch = partial(Batch, replicate(A, all_devices()), None)
         examples = Dataset(lambda first: map(batch, stream(first)), list(map(batch, held_out)))
     else:
+        given = validation if isinstance(validation, tuple) else ()
+        if signals is None or len(given) > 2:
+            raise TypeError(
+                "learn_sampling measures each signal itself, so it needs signals and takes no measurements; "
+                "with a list of operators, validation must be (operators, signals)"
+            )
+        validation = (with_free_patterns(given[0]), *given[1:]) if binary and given else validation
         every, examples = own_operators(net, operators, signals, None, validation, batch_size, None, seed)
-        _check_shared(every)
+        design = design.shared_by(_shared_parts(A.learnable()[0], every))
+    camera = _Camera(net, design, as_snr(snr), fewest)
 
     def seeded(batches: Iterable[Batch], purpose: int, first: int) -> Iterator[Batch]:
         """The camera measures each signal itself, with the noise of a seed."""
@@ -143,8 +169,10 @@ def learn_sampling(
     }
 
     def finish(camera: _Camera) -> Unrolled:
-        return trained_for(camera.net, [A], 1 if fewest is None else fewest / A.out_shape[-1])
+        return trained_for(camera.net, every, 1 if fewest is None else fewest / A.out_shape[-1])
 
     camera, history = optimise(camera, dataset, loss, steps, optimizer, checkpoint, progress, options, finish)
+    if isinstance(design, Made) and history.best_step:
+        _warn_of_unmoved(design.latent, camera.design.latent)
     results = [camera.design.result(as_operator(each)) for each in operators or [A]]
     return results if operators else results[0], finish(camera), history

@@ -96,6 +96,8 @@ class Radon(Operator):
         radius = math.hypot(*shape[-2:]) / 2
         fan = _as_fan(source_distance, detector_distance, radius)
         if detectors is None:
+            if fan is not None and not all(map(is_concrete, fan)):
+                raise TypeError("a traced distance leaves the number of detectors unknown; give detectors=")
             reach = (
                 radius
                 if fan is None
