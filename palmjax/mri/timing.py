@@ -22,12 +22,13 @@ from palmjax.mri.trajectory import readout_axis
 from palmjax.ops.base import Operator
 from palmjax.ops.physics.coils import Readouts, Sensitivities
 from palmjax.priors.total_variation import TV
-from palmjax.solver.calibration.corrections import corrected
+from palmjax.solver.calibration.corrections import corrected, entries
 from palmjax.solver.calibration.trials import Instrument, Trials
 from palmjax.solver.problem import Problem
 
 _VIRTUAL_COILS = 4
 _FIRST = 2  # samples
+_STILL = 1e-3  # of the speed along the fastest axis
 
 
 def _delayed(points: AnyArray, rates: AnyArray, delays: AnyArray) -> AnyArray:
@@ -61,8 +62,8 @@ class _Scanner(Instrument):
         return A if self.maps is None else A @ self.maps
 
 
-def _symmetric(entries: AnyArray) -> AnyArray:
-    return entries[np.array([[0, 2], [2, 1]] if len(entries) == 3 else [[0, 3, 4], [3, 1, 5], [4, 5, 2]])]
+def _symmetric(values: AnyArray) -> AnyArray:
+    return values[np.array([[0, 2], [2, 1]] if len(values) == 3 else [[0, 3, 4], [3, 1, 5], [4, 5, 2]])]
 
 
 class Timing:
@@ -137,5 +138,9 @@ class Timing:
         trials = Trials(scanner, problem, start)
         if not trials.can_judge:
             return (), start
-        trial, kept = corrected(trials, trials.settled(trials.start), names, hidden=["delays"])
+        # No readout runs along the axis of a stack of stars, and rounding alone would give that a delay.
+        speeds = abs(arrays[1][0]).max((0, 1))
+        is_still, free = speeds < _STILL * speeds.max(), np.ones(trials.start.size, bool)
+        free[_symmetric(np.flatnonzero(entries(trials, ["delays"])))[is_still]] = False
+        trial, kept = corrected(trials, trials.settled(trials.start), names, hidden=["delays"], free=free)
         return kept, trials.tree(trial.theta)

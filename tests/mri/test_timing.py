@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import palmjax as pj
+from palmjax.mri.timing import Timing
 from tests.helpers import normal, relative_error
 from tests.mri.phantoms import coils, direct_sum, phantom, phase, spokes
 
@@ -52,6 +53,19 @@ def test_the_delays_of_a_spiral_whose_samples_lie_along_the_first_axis(maps):
     image, report = pj.mri.reconstruct(samples, maps, trajectory=spiral(0).T, shape=SIZE, report=True)
     assert_allclose(report.calibration["delays"][0, 0], np.diag([1.2, 0.4]), atol=0.05)
     assert relative_error(abs(image), abs(IMAGE) * (maps is not None or np.linalg.norm(MAPS, axis=0))) < 0.05
+
+
+def test_a_stack_of_stars_has_no_delay_along_its_axis(rng):
+    angles, along = 1.9416 * np.arange(8), np.arange(-11, 11)[:, None] / 2
+    ways = np.stack([np.cos(angles), np.sin(angles), 0 * angles], -1)[:, None]
+    points = along * ways + np.arange(-4, 4)[:, None, None, None] * np.array([0, 0, 1])
+    late = points - ways * [0.5, -0.25, 0]
+    blobs = np.exp(-0.2 * (late**2).sum(-1)) + np.exp(-0.03 * (late**2).sum(-1) + 1j * late.sum(-1)) / 4
+    scan = pj.mri.Scan(
+        np.complex64(blobs + rng.normal(0, 0.002, blobs.shape)), trajectory=points, shape=(12, 12, 8)
+    )
+    delays = Timing.of(scan.stack, scan.sample_shape).find(0)["delays"][0, 0]
+    assert_allclose(delays, np.diag([1, -0.5, 0]), atol=0.1)
 
 
 def test_corrections_of_another_scan_are_refused():

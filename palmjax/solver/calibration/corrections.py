@@ -60,7 +60,7 @@ def best_start(trials: Trials, starts: Sequence[np.ndarray], by: float = _LEAST_
 
 
 def _suspicions(
-    trials: Trials, trial: Trial, names: Collection[str], telling: np.ndarray | bool
+    trials: Trials, trial: Trial, names: Collection[str], telling: np.ndarray | bool, free: np.ndarray | bool
 ) -> dict[str, float]:
     """How well the change that the fitted residual asks of each parameter lines up with the held-out one.
 
@@ -78,7 +78,7 @@ def _suspicions(
         clear = score(among & telling)
         return clear if (among <= telling).all() else max(clear, _DISCOUNT * score(among))
 
-    return {name: suspicion(entries(trials, [name])) for name in names}
+    return {name: suspicion(entries(trials, [name]) & free) for name in names}
 
 
 def corrected(
@@ -90,6 +90,7 @@ def corrected(
     hidden: Collection[str] = (),
     always: Collection[str] = (),
     telling: np.ndarray | bool = True,
+    free: np.ndarray | bool = True,
 ) -> Corrected:
     """Try the parameters of those ``names``, the most suspect first, each with all that were kept before it.
 
@@ -100,12 +101,13 @@ def corrected(
         hidden: Those whose effect the image mostly takes up. They are tried even if nothing is suspect.
         always: Those that start from an estimate, which another fault would have biased. They move with any.
         telling: The entries that no error of the model's own would move. The rest count for less.
+        free: The entries that may move at all.
     """
     # Among many measurements, a suspicion may be beyond chance and yet explain too little to be kept.
     least = max(_SUSPICIOUS, (2 * _LEAST_GAIN * trials.held.sum()) ** 0.5)
 
     def suspects() -> list[str]:
-        scores = _suspicions(trials, trial, [name for name in names if name not in kept], telling)
+        scores = _suspicions(trials, trial, [name for name in names if name not in kept], telling, free)
         ranked = sorted(scores, key=lambda name: -scores[name])
         return [name for name in ranked if scores[name] > least or name in hidden]
 
@@ -113,7 +115,9 @@ def corrected(
     waiting = suspects()
     while waiting:
         name = waiting.pop(0)
-        tried = descend(trials, trial, entries(trials, (*always, *kept, name)), entries(trials, sparse))
+        tried = descend(
+            trials, trial, entries(trials, (*always, *kept, name)) & free, entries(trials, sparse)
+        )
         gain = _GAIN_OF_MANY if entries(trials, [name]).sum() > FEW and name not in sparse else _LEAST_GAIN
         # A suspect has passed one test of chance, and would fail another if few measurements felt it.
         wins = partial(tried.beats, by=gain, beyond_chance=name in hidden)
@@ -123,6 +127,6 @@ def corrected(
             waiting = suspects()
     for _ in range(_SHARPENINGS * any(name in sparse for name in kept)):
         trial = at_one_mu(
-            *trials.sharpened(trial), entries(trials, (*always, *kept)), entries(trials, sparse)
+            *trials.sharpened(trial), entries(trials, (*always, *kept)) & free, entries(trials, sparse)
         )
     return Corrected(trial, kept)
