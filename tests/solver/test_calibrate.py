@@ -48,6 +48,12 @@ def test_what_the_data_cannot_tell_is_named_and_keeps_its_start():
     assert theta["shift"] + theta["more"] == pytest.approx(0.8, abs=0.01)
 
 
+def test_a_derivative_of_zero_is_not_blamed_on_the_data():
+    with pytest.warns(pj.ModelWarning) as caught:
+        pj.calibrate(lambda root: two_cameras({"shift": root**2}), B, 0)
+    assert str(caught[0].message).startswith("make changes with theta, but its derivative there is zero")
+
+
 def test_the_gains_of_sensors_under_a_sparse_prior_with_outliers(rng):
     matrix, x = rng.standard_normal((240, 100)), rng.standard_normal(100) * (rng.random(100) < 0.1)
     gains = rng.normal(0, 0.2, 12)
@@ -73,6 +79,8 @@ def test_the_gains_of_sensors_under_a_sparse_prior_with_outliers(rng):
         (two_cameras, B[1:], {"shift": 0}, {}, r"b has shape \(255,\)"),
         (two_cameras, 0 * B, {"shift": 0}, {}, "b is constant"),
         (two_cameras, B, {"shift": 0}, {"fit": pj.fits.Exact()}, "takes a mu, not Exact"),
+        (lambda shift: np.asarray(two_cameras({"shift": shift})), B, 0, {}, "with jax.numpy, not with NumPy"),
+        (lambda t: two_cameras({"shift": t[0] + t[1] ** 0.5}), B, [0, 0], {}, r"derivative in theta\[1\] at"),
         (lambda scale: scale * jnp.eye(9), B[:9], 1, {}, "needs 72 measurements"),
     ],
 )

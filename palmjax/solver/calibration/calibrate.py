@@ -37,6 +37,10 @@ _UNTOLD = (
     "the data cannot tell {}: other values predict held-out measurements as well, once the image and the "
     "other parameters follow; the start was kept"
 )
+_LEVEL = (
+    "make changes with {}, but its derivative there is zero, so the start was kept; start elsewhere, or "
+    "leave out any rounding"
+)
 _LOOSELY_TOLD = "the data tell {}; the image takes up the difference, so it may be wrong too"
 _TOTAL_VARIATION = TV()
 
@@ -116,7 +120,13 @@ def calibrate(
                 raise ValueError(
                     "b is constant, or nearly all left out, so it tells nothing of the instrument"
                 )
-            trial, doubts = _search(trials)
+            try:
+                trial, doubts = _search(trials)
+            except jax.errors.JAXTypeError as error:
+                raise TypeError(
+                    "make is traced and differentiated, so it must treat its parameters with jax.numpy, not "
+                    "with NumPy, float() or if"
+                ) from error
         theta = trials.tree(trial.theta)
         with stages.portion(3, 4):
             solution = run(posed(theta), solver, report=True)
@@ -146,7 +156,9 @@ def _search(trials: Trials) -> tuple[Trial, list[Doubt]]:
     """
     directions, none = _directions(trials), np.zeros(trials.start.size, bool)
     trial, free, idle, untold = trials.settled(trials.start), ~none, set[str](), list[str]()
-    loose: dict[str, str] = {}
+    is_finite, loose = np.isfinite(trials.gradient(trial)), dict[str, str]()
+    if broken := [name for name, direction in directions.items() if not is_finite[direction].all()]:
+        raise ValueError(f"make has no finite derivative in {', '.join(broken)} at theta0; start elsewhere")
     for _ in range(_MOST_PASSES):
         found = descend(trials, trial, free, none) if free.any() else trial
         trial = found if found.beats(trial, by=0) else trial
@@ -176,8 +188,19 @@ def _search(trials: Trials) -> tuple[Trial, list[Doubt]]:
             trial = probed
         if (free == was_free).all():
             break
-    lists = {_UNTOLD: untold, _LOOSELY_TOLD: loose.values()}
+    level = [name for name in untold if _is_level(trials, trial, directions[name])]
+    untold = [name for name in untold if name not in level]
+    lists = {_UNTOLD: untold, _LEVEL: level, _LOOSELY_TOLD: loose.values()}
     return trial, [Doubt(True, text.format(", ".join(names))) for text, names in lists.items() if names]
+
+
+def _is_level(trials: Trials, trial: Trial, direction: np.ndarray) -> bool:
+    """Whether a parameter has an effect but a derivative of zero, as if it were rounded or squared."""
+    if trials.effect(trial, direction).any():
+        return False
+    moved = trial.theta + direction * (abs(trial.theta[direction]).max() or 1)
+    here, there = (trials.solve(theta, trial).residual for theta in (trial.theta, moved))
+    return bool(np.sqrt(np.mean(abs(there - here) ** 2)) > _FIRST_PROBE * trial.noise)
 
 
 def _size_of_step(
