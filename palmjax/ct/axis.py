@@ -3,12 +3,14 @@
 import math
 
 import numpy as np
-from scipy.ndimage import map_coordinates, median_filter
+from scipy.ndimage import map_coordinates, maximum_filter1d, median_filter, uniform_filter1d
 
 from palmjax.ct.correction import Sinograms
 
 _TRUNCATED = 0.1  # the most that the ends of a view may hold, as a fraction of its peak
 _OBJECT = 0.05  # of the peak, from which a line integral is not of air
+_FAINT = 0.002  # of the peak, below which a line integral adds nothing to a centre of mass
+_BY_CHANCE = 2.5  # standard errors
 _MARGIN, _WIDEST = 1.1, 2.0  # times the reach of the object, and of the detector
 _OPPOSITE = np.deg2rad(3)
 
@@ -16,19 +18,30 @@ _OPPOSITE = np.deg2rad(3)
 def _by_centre_of_mass(sinogram: np.ndarray, angles: np.ndarray) -> float | None:
     """The centre of mass of a view is that of the object, which circles the axis: ``c + a·cos θ + b·sin θ``.
 
-    That holds for any angles, however few, if every view shows the whole object.
+    That holds for any angles, however few, if every view shows the whole object. The air beside the object
+    gives each view its zero, as the beam may drift, and is left out, as its noise has the most leverage.
     """
-    count = sinogram.shape[1]
+    count, peak = sinogram.shape[1], sinogram.max()
     rim, places = max(count // 50, 1), np.arange(count)
+    noise = np.median(abs(np.diff(sinogram, 2))) / 1.65 if count > 2 else 0  # as a standard deviation
     left, right = sinogram[:, :rim].mean(1, keepdims=True), sinogram[:, -rim:].mean(1, keepdims=True)
     air = np.median(np.minimum(left, right))
-    if np.maximum(left, right).max() - min(air, 0) > _TRUNCATED * sinogram.max():
+    if np.maximum(left, right).max() - min(air, 0) > _TRUNCATED * peak + 4 * noise / rim**0.5:
         return None
-    masses = sinogram - np.median(left) - np.median(right - left) * places / max(count - 1, 1)
+    level = sinogram - np.median(right - left) * places / max(count - 1, 1)
+    smooth = uniform_filter1d(level, 4 * rim + 1)
+    is_object = smooth - smooth[:, [0, -1]].min(1, keepdims=True) > max(2 * noise / rim**0.5, _FAINT * peak)
+    is_object = maximum_filter1d(is_object, 2 * rim + 1)
+    is_air = ~is_object | (places == 0) | (places == count - 1)
+    masses = (level - np.nanmedian(np.where(is_air, level, np.nan), 1, keepdims=True)) * is_object
     circle = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
     if masses.sum(1).min() <= 0 or np.linalg.matrix_rank(circle, rtol=0.02) < 3:
         return None
-    return float(np.linalg.lstsq(circle, masses @ places / masses.sum(1))[0][0])
+    centres, shares, middle = masses @ places / masses.sum(1), np.linalg.pinv(circle)[0], (count - 1) / 2
+    errors = noise * np.linalg.norm(is_object * (places - centres[:, None]), axis=1) / masses.sum(1)
+    # The middle is the scanner's description, which noise alone must not overturn.
+    is_middle = abs(shares @ centres - middle) < _BY_CHANCE * np.linalg.norm(shares * errors)
+    return middle if is_middle else float(shares @ centres)
 
 
 def _by_opposite_views(sinogram: np.ndarray, angles: np.ndarray) -> float | None:

@@ -1,6 +1,7 @@
 """What a scan does not say of its scanner: the axis, its tilt, shifts of the views, rings, and the grid."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from palmjax.ops.base import Operator
 from palmjax.ops.physics.radon import Radon
 from palmjax.priors.total_variation import TV
 from palmjax.solver.calibration.corrections import Corrected, best_start, corrected, entries
+from palmjax.solver.calibration.descent import descend
 from palmjax.solver.calibration.probing import probe
 from palmjax.solver.calibration.trials import Instrument, Trial, Trials
 from palmjax.solver.problem import Problem
@@ -29,6 +31,7 @@ _RING_VIEWS, _QUICK_VIEWS = 64, 128
 _WIDE_ARC = np.deg2rad(150)
 _CANDIDATES = 24
 _SHARP = 0.01  # of the peak of the mean view, for its second difference
+_WALL = 0.05  # of that peak, for that difference and for a ring
 _WITHIN = 1.0  # pixels
 _ABOUT_MIDDLE = 0.06  # detectors; an estimate is seldom better than that
 _CLEARLY = 0.05  # of the held-out error
@@ -81,16 +84,35 @@ def _trials(few: Sinograms, A: Radon, heights: np.ndarray) -> tuple[Trials, _Sca
 
 
 def _corrected(
-    trials: Trials, trial: Trial, few: Sinograms, names: list[str], always: list[str]
+    trials: Trials, scanner: _Scanner, trial: Trial, names: list[str], always: list[str]
 ) -> Corrected:
-    """Pixels blur the rim of a round object alike in all views, so an error there is a weak sign of rings."""
-    profiles = few.values.mean(1)
+    """Pixels blur the rim of a round object alike in all views, so an error there is a weak sign of rings.
+
+    Large rings at a rim on both sides of the axis have taken up the wall of a tube, so it is then given none.
+    """
+    profiles, is_ring = np.asarray(scanner.values).mean(1), entries(trials, ["rings"])
     slopes = median_filter(np.diff(profiles, prepend=profiles[:, :1]), (1, 3))  # That removes any rings.
     bends = maximum_filter1d(abs(np.diff(slopes, append=slopes[:, -1:])), 5)
     is_rim = bends > np.maximum(_SHARP * profiles.max(), np.percentile(bends, 60, axis=1, keepdims=True))
-    telling = ~entries(trials, ["rings"])
-    telling[~telling] = ~is_rim.ravel()
-    return corrected(trials, trial, names, sparse=["rings"], always=always, telling=telling)
+
+    def sparing(where: np.ndarray) -> np.ndarray:
+        mask = ~is_ring
+        mask[is_ring] = ~where.ravel()
+        return mask
+
+    search = partial(
+        corrected, trials, trial, names, sparse=["rings"], always=always, telling=sparing(is_rim)
+    )
+    theta, places = trials.tree((found := search()).trial.theta), np.arange(profiles.shape[1])
+    axes = np.asarray(scanner.A.centre).reshape(len(profiles), -1).mean(1)
+    axes = axes + theta["centre"] + theta["tilt"] * scanner.heights
+
+    def is_paired(sizes: np.ndarray) -> np.ndarray:
+        mirrored = [np.interp(2 * axis - places, places, row) for axis, row in zip(axes, sizes, strict=True)]
+        return np.minimum(sizes, mirrored) > _WALL * profiles.max(1, keepdims=True)
+
+    is_wall, is_taken = is_rim & is_paired(bends), is_paired(maximum_filter1d(abs(theta["rings"]), 3))
+    return search(free=sparing(is_wall)) if (is_wall & is_taken).any() else found
 
 
 def _taken(sinograms: Sinograms, slices: Any) -> Sinograms:
@@ -160,10 +182,12 @@ def find_geometry(
     if centre is not None and trial.theta.any():  # Other corrections would only hide that.
         misplaced = Doubt(True, _MISPLACED, (axes[1][0], centre))
         return Found({"centre": centre, "size": size or geometry.bins}, (misplaced,))
+    if is_scanned and trial.theta.any():  # A candidate is only a start, however little a better one gains.
+        trial = descend(trials, trial, along, np.zeros_like(along))
     names = ["centre", "tilt"][: len(chosen)] if centre is None else []
     has_rings = is_wide and not is_quick  # On a short arc, an edge stays at one detector as a ring does.
     others = ["shifts"] * (stride == 1) + ["rings"] * has_rings
-    trial, kept = _corrected(trials, trial, few, [*names, *others], always=names[:1])
+    trial, kept = _corrected(trials, scanner, trial, [*names, *others], always=names[:1])
     doubts: tuple[Doubt, ...] = ()
     if centre is None and (is_scanned or not is_wide):
         trial, reach, _ = probe(trials, trial, along, _WITHIN / factor, coarse.bins / 8)
@@ -217,10 +241,10 @@ def _find_rings(sinograms: Sinograms, geometry: Geometry, found: dict[str, Any],
         one = binned_along(_taken(_taken(sinograms, [index]), np.s_[:, order]), geometry.bin, 2)
         one = binned_along(one, group, 1)
         A = fewer.scanner(found["size"], grouped(axes[index])[None], one.values.dtype)
-        trials = _trials(one, A, np.zeros(1))[0] if one.sound.any() else None
-        if trials is None or not trials.can_judge:
+        if not (one.sound.any() and (posed := _trials(one, A, np.zeros(1)))[0].can_judge):
             return np.zeros(geometry.bins, one.values.dtype)
-        trial = _corrected(trials, trials.settled(trials.start), one, ["rings"], always=[]).trial
+        trials, scanner = posed
+        trial = _corrected(trials, scanner, trials.settled(trials.start), ["rings"], always=[]).trial
         return trials.tree(trial.theta)["rings"][0]
 
     if not (first := rings_of(leading)).any():

@@ -16,6 +16,7 @@ _DEAD = 0.05  # of the median response to the open beam
 _BLOCKED = 0.05  # of the light that the clear part of a view usually gets
 _LEVEL = 0.02  # how much the counts of air may vary, beyond their noise
 _STRIPE, _ERRATIC = 0.1, 0.01  # of the range of the line integrals
+_FOLLOWS = 0.25  # of its neighbours' variation from view to view, which a working detector exceeds
 _NEIGHBOURS = 2  # on each side, with whose median a detector is compared
 
 
@@ -114,17 +115,26 @@ def _filled(sinogram: AnyArray, sound: AnyArray) -> AnyArray:
 def _stripes(sinogram: AnyArray, sound: AnyArray) -> AnyArray:
     """The detectors that no constant would mend: those that are stuck, or that respond out of proportion.
 
-    The first stand far out from their neighbours in most views. The second do so upward in many views and
-    downward in many others, which no thin part of an object can. Seeing no light counts as upward.
+    The first stand far out from their neighbours in most views. So does the wall of a centred tube, but it is
+    beside a steeper edge, and varies from view to view as they do. The second stand out upward in many views
+    and downward in many others, which no thin part of an object can. Seeing no light counts as upward.
     """
     xp, count = array_namespace(sinogram), sinogram.shape[1]
-    padded = xp.pad(sinogram, [(0, 0), (_NEIGHBOURS, _NEIGHBOURS)], mode="reflect")
-    windows = xp.stack([padded[:, shift : shift + count] for shift in range(2 * _NEIGHBOURS + 1)], axis=-1)
-    excess = sinogram - xp.sort(windows)[..., _NEIGHBOURS]
+
+    def windows(values: AnyArray, reach: int) -> AnyArray:
+        padded = xp.pad(values, [(0, 0), (reach, reach)], mode="reflect")
+        return xp.stack([padded[:, shift : shift + count] for shift in range(2 * reach + 1)], axis=-1)
+
+    smooth = xp.sort(windows(sinogram, _NEIGHBOURS))[..., _NEIGHBOURS]
+    excess = sinogram - smooth
     deviation = xp.median(abs(excess), axis=0, keepdims=True)
+    steepness = xp.ptp(windows(xp.median(smooth, axis=0, keepdims=True), 2 * _NEIGHBOURS), axis=-1)
     below, above = xp.percentile(excess, xp.asarray([20.0, 80.0]), axis=0, keepdims=True)
     low, high = xp.percentile(sinogram, xp.asarray([1.0, 99.0]))
-    is_stuck = deviation > xp.maximum(_STRIPE * (high - low), 10 * xp.median(deviation))
+    is_wall = (deviation < steepness) & (
+        sinogram.std(0, keepdims=True) > _FOLLOWS * smooth.std(0, keepdims=True)
+    )
+    is_stuck = (deviation > xp.maximum(_STRIPE * (high - low), 10 * xp.median(deviation))) & ~is_wall
     usual = xp.percentile(above - below, 90)
     is_dark = ~sound & xp.roll(sound, 1, 1) & xp.roll(sound, -1, 1)
     above = xp.where(is_dark.mean(0, keepdims=True) > 0.1, high - low, above)

@@ -84,8 +84,8 @@ def reconstruct(
         method: ``"fbp"`` for a quick look by filtered back-projection, which is calibrated only in part.
         mu: Larger values smooth more. ``"auto"`` chooses one for all, on the slice that attenuates most.
         report: Return a `Report` too. Its ``calibration`` holds the ``"centre"`` of the middle slice, the
-            ``"size"``, the width of a ``"pixel"`` and how many values were ``"left_out"``; and any
-            ``"tilt"``, ``"shifts"`` and ``"rings"`` that were corrected.
+            ``"size"``, the width of a ``"pixel"`` and how many values were ``"left_out"``; any
+            ``"bin"``; and any ``"tilt"``, ``"shifts"`` and ``"rings"`` that were corrected.
         devices: Those to share the slices among; by default this process's own. With ``jax.devices()``,
             every process of a cluster must make the same call, and gets the whole result.
 
@@ -105,10 +105,10 @@ def reconstruct(
         raise ValueError("method='fbp' takes no mu=, prior= or model=")
     geometry = Geometry.of(scan.angles, detectors, bin, source_distance, detector_distance, pitch)
     shapes = {"centre": (), "tilt": (), "shifts": (views,), "rings": (count, geometry.bins)}
-    given = as_given(calibrate, shapes, also=("size", "pixel", "left_out"))
+    given = as_given(calibrate, shapes, also=("size", "bin", "pixel", "left_out"))
     if isinstance(calibrate, Mapping):
         centre = given.get("centre") if centre is None else centre
-        size = size or as_count(calibrate.get("size", geometry.bins), "the size in calibrate=")
+        size = size or _earlier_size(calibrate, geometry)
     _check_size(count, size or geometry.bins)
     sinograms, centre = sinograms_of(scan), _as_centre(centre, detectors)
     left_out = (~sinograms.sound).sum()
@@ -135,6 +135,7 @@ def reconstruct(
             images, summary = run_stack(
                 pose, slices, leading=densest, report=report, devices=tuple(devices or ())
             )
+    found = found | {"bin": bin} if bin > 1 else found
     dead_pixels = Doubt(left_out > 0, _LEFT_OUT, (left_out, sinograms.sound.size))
     summary = summary.replace(
         noise=None if summary.noise is None else summary.noise * geometry.pixel,
@@ -156,6 +157,14 @@ def _as_scan(
     if angles is None:
         raise TypeError("give a Scan, from palmjax.ct.read, or an array and the angles of its views")
     return Scan(data, angles, white, dark)
+
+
+def _earlier_size(calibration: Mapping[str, Any], geometry: Geometry) -> int:
+    """The side of a grid that is as wide as that of an earlier call, which may have had other bins."""
+    if "size" not in calibration:
+        return geometry.bins
+    size, bin = (as_count(calibration.get(name, 1), f"the {name} in calibrate=") for name in ("size", "bin"))
+    return max(geometry.bins + round((size - geometry.detectors // bin) * bin / geometry.bin), 1)
 
 
 def _check_size(count: int, side: int) -> None:

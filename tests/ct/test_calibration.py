@@ -1,5 +1,7 @@
 """Scanners that are not as described, against discs whose line integrals have a closed form."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -49,6 +51,31 @@ def test_each_slice_loses_its_own_rings():
     off_rim = abs(abs(np.arange(DETECTORS) - CENTRE) - 13) > 1  # There the grid's own error is a ring too.
     assert_allclose(report.calibration["rings"][:, off_rim], rings[:, off_rim], atol=0.025)
     assert relative_error(slices, np.stack([TRUTH, TRUTH])) < 0.1
+
+
+def test_the_wall_of_a_centred_tube_is_neither_a_ring_nor_a_stuck_detector():
+    places = (np.arange(4 * DETECTORS) + 0.5) / 4 - 0.5 - CENTRE
+    outer, inner = (0.2 * np.sqrt(np.maximum(radius**2 - places**2, 0)) for radius in (15, 12))
+    sinogram = noisy(np.tile((outer - inner).reshape(-1, 4).mean(1), (len(ANGLES), 1)))
+    image, report = pj.ct.reconstruct(sinogram, ANGLES, report=True)
+    assert report.calibration["left_out"] == 0
+    in_wall = abs(np.hypot(*np.indices(image.shape) - MIDDLE) - 13.5) < 0.5
+    assert image[in_wall].mean() == pytest.approx(0.1, rel=0.1)
+
+
+def test_an_axis_from_the_scan_of_candidates_is_refined():
+    """The object passes the end of the detector, and no two views face each other."""
+    sinogram = noisy(phantom.line_integrals(centre=28.5), 0.05)
+    with warnings.catch_warnings(action="ignore", category=pj.ModelWarning):
+        _, report = pj.ct.reconstruct(sinogram, ANGLES, size=DETECTORS, method="fbp", report=True)
+    assert report.calibration["centre"] == pytest.approx(28.5, abs=0.25)
+
+
+def test_the_calibration_of_a_binned_preview_gives_the_whole_grid():
+    options = {"method": "fbp", "report": True}
+    _, preview = pj.ct.reconstruct(phantom.line_integrals(), ANGLES, bin=2, calibrate=False, **options)
+    image, _ = pj.ct.reconstruct(phantom.line_integrals(), ANGLES, calibrate=preview.calibration, **options)
+    assert image.shape == TRUTH.shape
 
 
 def test_a_given_axis_is_kept_even_if_it_is_wrong_but_the_better_one_is_named():

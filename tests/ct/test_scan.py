@@ -136,6 +136,17 @@ def test_an_array_needs_its_angles_and_counts_need_white():
         pj.ct.read("counts.npy", angles=DEGREES, units="deg")
 
 
+@pytest.mark.parametrize(
+    ("centre", "noise", "drift", "within"),
+    [(21.3, 0.08, 0, 0.25), (23, 0.003, 0.1, 0.03), (19.5, 0.04, 0, 0)],
+)
+def test_neither_noise_nor_a_fading_beam_misleads_the_centres_of_mass(rng, centre, noise, drift, within):
+    for _ in range(5):
+        sinogram = rng.normal(phantom.line_integrals(centre=centre) + drift * ANGLES[:, None] / np.pi, noise)
+        found = classical_centre(Sinograms(sinogram, np.isfinite(sinogram)), ANGLES)
+        assert found == pytest.approx(centre, abs=within)
+
+
 def test_the_axis_of_an_object_wider_than_the_detector():
     angles = np.deg2rad(np.arange(0, 360, 10))
     sinogram = phantom.line_integrals(angles, 17.2, pitch=0.5)
