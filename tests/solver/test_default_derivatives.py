@@ -41,16 +41,17 @@ def _check_blurred_spikes(width, seeds):
         assert relative_error(_pulled_back(b, A, mu, direction), exact) < 0.05
 
 
-@pytest.mark.parametrize("width", [3, 4, 6])
-def test_spikes_under_a_wide_blur_against_the_exact_support(width):
+@pytest.mark.parametrize(("width", "hard"), [(3, [22, 23]), (4, [22, 23]), (6, [23])])
+def test_spikes_under_a_wide_blur_against_the_exact_support(width, hard):
     """A gap of 1e-4 leaves wrong entries in the support of some of these, and so does one of 1e-6."""
-    _check_blurred_spikes(width, [0, 1, 2, 3, 22, 23])
+    _check_blurred_spikes(width, [0, 1, 2, 3, *hard])
 
 
 @pytest.mark.usefixtures("x64")
 def test_float64_finds_the_supports_that_float32_cannot_tell():
+    """Most have an entry within 1e-5 of joining the support, which rounding decides in float32."""
     _check_blurred_spikes(4, [7, 16])
-    _check_blurred_spikes(6, [16, 17, 21, 33])
+    _check_blurred_spikes(6, [16, 17, 21, 22, 33])
 
 
 @jax.jit
