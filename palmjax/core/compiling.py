@@ -162,7 +162,8 @@ def _from_host(jitted: Any, structure: Any, types: Any, fixed: Any, settings: An
             for value, a in zip(values, closed.out_avals, strict=True)
             if not isinstance(value, jax.Array)
         ]
-        moved = iter(_to_device(here) if here else ())
+        # The copy is made in the background, and must be done before the caller can write to its arrays.
+        moved = iter(jax.block_until_ready(_to_device(here)) if here else ())
         return results.unflatten(value if isinstance(value, jax.Array) else next(moved) for value in values)
 
     return run
