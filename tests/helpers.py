@@ -5,6 +5,8 @@ from contextlib import contextmanager
 import jax
 import numpy as np
 
+from palmjax.core.host import units
+
 
 def normal(rng, shape, dtype=float):
     values = rng.standard_normal(shape)
@@ -29,6 +31,7 @@ def relative_error(x, reference):
 @contextmanager
 def compilations():
     """The names of the programs that XLA compiles within."""
+    units._frugal()  # It tries out its options once in a process, on an empty program.
     names = []
 
     def listen(event, seconds, fun_name="", **_):

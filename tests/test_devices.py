@@ -1,17 +1,22 @@
-"""The programs lower for GPUs and TPUs, with no host callback and every product at full precision."""
+"""What a CPU can tell of GPUs and TPUs: that the programs lower for them, and that their forms are right."""
 
 import re
+from contextlib import ExitStack, contextmanager
 
 import jax
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import palmjax as pj
+from palmjax.core import compiling, machine
 from palmjax.core.closures import Keyed
 from palmjax.learning.datasets.batch import Batch
 from palmjax.learning.training.loop import _update, _value_and_gradient
 from palmjax.learning.training.losses import nmse
 from palmjax.learning.training.optimizer import default_optimizer
+from palmjax.prox import nuclear
+from tests.helpers import normal, relative_error
 
 MATRIX = np.ones((300, 512), np.float32)
 BASIS = pj.L1(basis=pj.ops.Wavelet(512, "db2", 2) @ pj.ops.DCT(512) @ pj.ops.Hadamard(512))
@@ -56,3 +61,43 @@ def test_lowers_at_full_precision(name, platform):
     assert products or name == "reconstruct"
     assert all("HIGHEST" in product for product in products)
     assert "xf64>" not in text
+
+
+@contextmanager
+def forms_for(platform):
+    with pytest.MonkeyPatch.context() as patch, ExitStack() as ending:
+        patch.setattr(machine, "platform", lambda: platform)
+        for forget in (compiling._from_host.cache_clear, jax.clear_caches):
+            forget()
+            ending.callback(forget)
+        yield
+
+
+def test_the_forms_for_an_accelerator_agree_with_those_for_a_cpu(rng):
+    image, angles = np.float32(rng.random((21, 21))), np.linspace(0, np.pi, 19, endpoint=False)
+    operators = [
+        pj.ops.Radon(image.shape, angles),
+        pj.ops.Radon(image.shape, angles, source_distance=40, detector_distance=20),
+        pj.ops.NUFFT(rng.uniform(-10, 10, (9000, 2)), image.shape),
+    ]
+
+    def results():
+        sinogram = operators[0] @ image
+        return [
+            *(A.H @ (A @ image) for A in operators),
+            pj.ct.reconstruct(sinogram, angles, method="fbp", calibrate=False),
+            pj.solve(pj.ops.DCT(image.shape), image, mu=0.1, prior=pj.TV()).x,
+        ]
+
+    with forms_for("cpu"):
+        wanted = results()
+    with forms_for("gpu"):
+        assert max(map(relative_error, results(), wanted)) < 1e-4
+
+
+def test_an_accelerators_singular_values_of_a_wide_stack_keep_all_their_digits(rng):
+    U, V = (np.linalg.qr(normal(rng, (rows, 40), complex))[0] for rows in (64, 40))
+    values = np.array([np.logspace(0, -8, 40), np.ones(40), np.arange(40) < 3, np.zeros(40)])
+    with forms_for("gpu"):
+        shrunk = jax.jit(nuclear._shrink)(np.complex64(U * values[:, None] @ V), 1e-5)
+    assert_allclose(shrunk, U * np.maximum(values - 1e-5, 0)[:, None] @ V, rtol=0, atol=2e-6)

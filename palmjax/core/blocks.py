@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from palmjax.core.compiling import traced_once
 from palmjax.core.dtypes import Tree
+from palmjax.core.machine import by_platform
 from palmjax.core.pytree import Pytree
 from palmjax.core.types import Flag, PyTree, Scalar
 
@@ -123,8 +124,10 @@ def materialise(x: Array) -> Array:
 
     XLA's CPU backend copies a chain of cheap operations into each of its readers, so a stencil would repeat
     the whole chain for every neighbour. It ignores barriers there, but stores what is updated in place.
+    A GPU does better to repeat the work.
     """
-    return lax.dynamic_update_slice(x, x[(slice(1),) * x.ndim], (0,) * x.ndim)
+    stored = lax.dynamic_update_slice(x, x[(slice(1),) * x.ndim], (0,) * x.ndim)
+    return by_platform(cpu=stored, accelerator=x)
 
 
 def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:

@@ -19,8 +19,6 @@ from palmjax.core.types import PyTree
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_LEAST_ON_ACCELERATOR = 2**18  # entries of an argument. For less, it would mostly be waiting for the host.
-
 # Once glibc has freed a block this large, it keeps smaller ones for reuse. Else each call pages them in.
 np.empty(31 << 20, np.uint8)
 
@@ -134,9 +132,7 @@ def _suits_host(leaves: list[Any]) -> bool:
     """Not if the caller has placed arrays, or wants JAX to watch each operation."""
     if not is_eager(leaves) or setting("disable_jit") or not jax.sharding.get_abstract_mesh().empty:
         return False
-    if any(getattr(leaf, "committed", False) for leaf in leaves):
-        return False
-    return platform() == "cpu" or max(map(np.size, leaves), default=0) >= _LEAST_ON_ACCELERATOR
+    return not any(getattr(leaf, "committed", False) for leaf in leaves)
 
 
 @lru_cache(maxsize=256)

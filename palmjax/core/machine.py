@@ -5,10 +5,12 @@ import os
 from contextlib import AbstractContextManager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from threadpoolctl import ThreadpoolController
+
+Choice = TypeVar("Choice")
 
 _CONTAINER = Path("/sys/fs/cgroup")
 
@@ -22,6 +24,16 @@ def platform() -> str:
     """That of the default device, which the caller may have set."""
     chosen = setting("default_device")
     return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
+def by_platform(*, cpu: Choice, accelerator: Choice) -> Choice:
+    """The faster on the default device, of two ways that are right on any."""
+    return cpu if platform() == "cpu" else accelerator
+
+
+def unrolled_turns() -> int:
+    """For a loop that adds cheap terms to one array. A GPU then adds that many in one kernel."""
+    return by_platform(cpu=1, accelerator=16)
 
 
 def cores() -> int:

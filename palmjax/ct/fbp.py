@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from palmjax.core.blocks import safe_divide
 from palmjax.core.compiling import compiled
+from palmjax.core.machine import unrolled_turns
 from palmjax.core.types import AnyArray
 from palmjax.ct.geometry import along_arc
 from palmjax.ops.physics.radon import Radon
@@ -56,7 +57,7 @@ def _filtered_back_projection(A: Radon, sinogram: Array) -> Array:
         return image + nearness**2 * (row[left] + (place - left) * (row[left + 1] - row[left])), None
 
     each = filtered, jnp.cos(A.angles), jnp.sin(A.angles), centre[:, 0] + 3 * count // 2
-    return lax.scan(add_view, jnp.zeros((size, size), real), each)[0]
+    return lax.scan(add_view, jnp.zeros((size, size), real), each, unroll=unrolled_turns())[0]
 
 
 class BackProjection(Method):

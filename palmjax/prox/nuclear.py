@@ -9,6 +9,7 @@ from jax import Array, lax
 from palmjax.core.blocks import power_of_two, safe_divide, safe_sqrt, squared
 from palmjax.core.compiling import standard_promotion
 from palmjax.core.dtypes import HIGHEST
+from palmjax.core.machine import by_platform
 from palmjax.core.types import PyTree, Scalar
 from palmjax.ops.base import Operator
 from palmjax.prox.terms import Term
@@ -20,12 +21,22 @@ def _h(matrices: Array) -> Array:
     return matrices.conj().mT
 
 
-def _svd(X: Array) -> tuple[Array, Array, Array]:
-    """``U·s``, ``s`` and ``Vᴴ`` of a stack of tall matrices. Only ``s`` has the right derivative.
+def _right_vectors(X: Array) -> Array:
+    """``Vᴴ`` of a stack of tall matrices.
 
-    It goes by way of the triangular factors, as a GPU decomposes a whole stack at once only up to 32 × 32.
+    A GPU takes the SVD of a whole stack at once only up to 32 × 32, but eigenvectors at any size. Those of
+    the polar factor ``VsVᴴ`` are as accurate as an SVD, where those of ``XᴴX`` would lose half of the digits.
     """
-    Vh = jnp.linalg.svd(jnp.linalg.qr(lax.stop_gradient(X), mode="r"))[2]
+    R = jnp.linalg.qr(X, mode="r")
+    if by_platform(cpu=True, accelerator=R.shape[-1] <= 32):
+        return jnp.linalg.svd(R)[2]
+    polar = jax.vmap(lambda R: lax.linalg.qdwh(R / power_of_two(jnp.abs(R).max()))[1])(R)
+    return _h(jnp.linalg.eigh(polar)[1])
+
+
+def _svd(X: Array) -> tuple[Array, Array, Array]:
+    """``U·s``, ``s`` and ``Vᴴ`` of a stack of tall matrices. Only ``s`` has the right derivative."""
+    Vh = _right_vectors(lax.stop_gradient(X))
     columns = _times(X, _h(Vh))
     peak = power_of_two(lax.stop_gradient(jnp.abs(X).max()))
     return columns, peak * safe_sqrt(squared(columns / peak).sum(1)), Vh

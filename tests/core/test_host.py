@@ -236,6 +236,7 @@ LEFT_TO_XLA = {
 
 
 @pytest.mark.parametrize("name", CASES | LEFT_TO_XLA)
+@jax.default_matmul_precision("highest")
 def test_the_host_gives_what_xla_does(name):
     function, *arguments = (CASES | LEFT_TO_XLA)[name]
     before = jax.tree.map(np.copy, arguments)

@@ -22,6 +22,8 @@ PATIENCE = 60
 @pytest.fixture(autouse=True)
 def _three_cores(monkeypatch):
     monkeypatch.setattr(machine, "cores", lambda: 3)
+    with jax.default_device("cpu"):
+        yield
 
 
 def test_every_core_works_at_once_and_results_keep_their_order():

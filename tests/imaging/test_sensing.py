@@ -65,5 +65,5 @@ def test_learned_patterns_are_orthonormal_and_nested_at_any_ratio():
     few, every = (
         pj.sense(np.ones((16, 24)), ratio, scheme="learned").operator.to_dense() for ratio in (0.1, 1)
     )
-    assert_allclose(every @ every.T, np.eye(16 * 24), atol=1e-5)
+    assert_allclose(np.dot(every, every.T), np.eye(16 * 24), atol=1e-5)
     assert_allclose(few, every[: len(few)], atol=1e-6)

@@ -49,7 +49,8 @@ def test_gradient_in_the_points_is_that_of_the_direct_sum(rng):
         return jnp.sum(jnp.abs(A.H @ (A @ x - y)) ** 2)
 
     def exact(points):
-        return pj.ops.Matrix(jnp.exp(-2j * np.pi * points @ pixels.T) / 56**0.5) @ pj.ops.Reshape((8, 7), 56)
+        turns = jnp.matmul(points, pixels.T, precision="highest")
+        return pj.ops.Matrix(jnp.exp(-2j * np.pi * turns) / 56**0.5) @ pj.ops.Reshape((8, 7), 56)
 
     found = jax.jit(jax.grad(lambda points: loss(pj.ops.NUFFT(points, (8, 7)))))(points)
     assert relative_error(found, jax.jit(jax.grad(lambda points: loss(exact(points))))(points)) < 3e-4

@@ -38,9 +38,10 @@ CALLS = {
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    """All but the scalars is left to XLA, as for a large problem or on an accelerator."""
+    """All but the scalars is left to XLA, as for a large problem."""
     compiling._from_host.cache_clear()
-    monkeypatch.setattr(units, "MOST_ON_CPU", units.MOST_ON_ACCELERATOR // 2)
+    monkeypatch.setattr(units, "MOST_ON_CPU", 32)
+    monkeypatch.setattr(units, "MOST_ON_ACCELERATOR", 32)
     yield
     compiling._from_host.cache_clear()
 

@@ -12,6 +12,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from palmjax.core.host import arithmetic, indexing, linear, units  # noqa: F401  (three register rules)
 from palmjax.core.host.rules import Operation, in_numpy, to_numpy, types_of
 from palmjax.core.host.source import Line, as_function, is_array
+from palmjax.core.machine import by_platform
 
 _CALLS = {
     "jit": "jaxpr",
@@ -21,7 +22,6 @@ _CALLS = {
 }
 _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1}
 _MOST_TURNS = 64  # of a scan. A longer one is a hot loop.
-_MOST_PASSED = 2**15  # entries of an array that a compiled call is left to copy for itself
 _MOST_KEPT = 2**16  # entries of a constant that is worked out once and kept
 
 WRITING = threading.RLock()
@@ -161,6 +161,8 @@ class _Writer:
         unpacks: bool = True,
         **options: bool,
     ) -> list[str]:
+        sending: Operation = partial(_sending_scalars, program)
+        program = by_platform(cpu=program, accelerator=sending)
         writes = self._write(
             program, [self._moved(name, _on_device) for name in reads], results, unpacks=unpacks, **options
         )
@@ -179,9 +181,16 @@ class _Writer:
         return self._written[name, move][0]
 
 
+def _sending_scalars(program: Operation, *operands: Any) -> Any:
+    """Its scalar results all set out for the host at once, which spares a wait for each."""
+    results = program(*operands)
+    jax.copy_to_host_async([result for result in jax.tree.leaves(results) if not result.ndim])
+    return results
+
+
 def _on_device(array: Any) -> Any:
-    """A call moves a small array faster by itself."""
-    is_worth_it = isinstance(array, np.ndarray) and array.size >= _MOST_PASSED
+    """On a CPU, a call moves a small array faster by itself."""
+    is_worth_it = isinstance(array, np.ndarray) and array.size >= by_platform(cpu=2**15, accelerator=0)
     return jax.device_put(np.ascontiguousarray(array)) if is_worth_it else array
 
 

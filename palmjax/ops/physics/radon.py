@@ -24,6 +24,7 @@ from palmjax.core.blocks import materialise
 from palmjax.core.checks import as_count, as_finite, as_scalar, as_shape, is_concrete
 from palmjax.core.compiling import compiled
 from palmjax.core.dtypes import by_parts, with_precision
+from palmjax.core.machine import unrolled_turns
 from palmjax.core.pytree import static
 from palmjax.core.types import Numbers, PyTree, ShapeLike
 from palmjax.ops.algebra.pointwise import gather
@@ -152,9 +153,8 @@ class Radon(Operator):
             [jnp.pad(x, [(0, side - len(x)), (1, side + 2 - x.shape[1])]) for x in (image, image.T)]
         )
         each = jnp.arange(side, dtype=real), lines, jnp.roll(lines, -1, 1) - lines
-        return lax.scan(
-            jax.checkpoint(add_line, prevent_cse=False), jnp.zeros(self.out_shape[-2:], real), each
-        )[0] / jnp.abs(steep)
+        add, empty = jax.checkpoint(add_line, prevent_cse=False), jnp.zeros(self.out_shape[-2:], real)
+        return lax.scan(add, empty, each, unroll=unrolled_turns())[0] / jnp.abs(steep)
 
     def _back_project(self, sinogram: Array) -> Array:
         (height, width), count, real = self.in_shape[-2:], self.out_shape[-1], sinogram.dtype
@@ -180,7 +180,7 @@ class Radon(Operator):
         rows = [jnp.pad(sinogram / steep, [(0, 0), (2 * reach - i, i + 1)]) for i in range(2 * reach)]
         across = x[None] * cos + (self.centre.astype(real).reshape(-1, 1) + reach + 1)
         views = across, y[None] * sin, self.spacing / steep, rows
-        return lax.scan(add_view, jnp.zeros((height, width), real), views)[0]
+        return lax.scan(add_view, jnp.zeros((height, width), real), views, unroll=unrolled_turns())[0]
 
     def _each_slice(self, function: Callable[["Radon", Array], Array], x: Array) -> Array:
         def stacked(x: Array) -> Array:

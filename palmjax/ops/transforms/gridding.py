@@ -14,9 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from palmjax.core.blocks import materialise
+from palmjax.core.machine import by_platform
 from palmjax.core.types import Shape
-
-_CHUNK_ENTRIES = 2**17  # in the windows of one chunk of points, which then stay in a CPU's cache
 
 
 class Kernel(NamedTuple):
@@ -55,7 +54,8 @@ def _windows(kernel: Kernel, places: Array, grid: Shape) -> tuple[Array, list[Ar
 
 def _in_chunks(rows: Array, window: int) -> Array:
     """``rows`` along a new first axis of chunks, the last of which is filled with zeros."""
-    chunks = math.ceil(len(rows) / max(_CHUNK_ENTRIES // window, 1))
+    entries = by_platform(cpu=2**17, accelerator=2**23)  # in a chunk's windows, which then stay in the cache
+    chunks = math.ceil(len(rows) / max(entries // window, 1))
     length = math.ceil(len(rows) / chunks)
     return jnp.pad(rows, ((0, chunks * length - len(rows)), (0, 0))).reshape(chunks, length, -1)
 
