@@ -241,9 +241,12 @@ def _find_rings(sinograms: Sinograms, geometry: Geometry, found: dict[str, Any],
         one = binned_along(_taken(_taken(sinograms, [index]), np.s_[:, order]), geometry.bin, 2)
         one = binned_along(one, group, 1)
         A = fewer.scanner(found["size"], grouped(axes[index])[None], one.values.dtype)
-        if not (one.sound.any() and (posed := _trials(one, A, np.zeros(1)))[0].can_judge):
-            return np.zeros(geometry.bins, one.values.dtype)
-        trials, scanner = posed
+        none = np.zeros(geometry.bins, one.values.dtype)
+        if not one.sound.any():
+            return none
+        trials, scanner = _trials(one, A, np.zeros(1))
+        if not trials.can_judge:
+            return none
         trial = _corrected(trials, scanner, trials.settled(trials.start), ["rings"], always=[]).trial
         return trials.tree(trial.theta)["rings"][0]
 
