@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from palmjax.core.compiling import traced_once
 from palmjax.core.dtypes import Tree
-from palmjax.core.machine import by_platform
+from palmjax.core.machine import is_cpu
 from palmjax.core.pytree import Pytree
 from palmjax.core.types import Flag, PyTree, Scalar
 
@@ -126,8 +126,7 @@ def materialise(x: Array) -> Array:
     the whole chain for every neighbour. It ignores barriers there, but stores what is updated in place.
     A GPU does better to repeat the work.
     """
-    stored = lax.dynamic_update_slice(x, x[(slice(1),) * x.ndim], (0,) * x.ndim)
-    return by_platform(cpu=stored, accelerator=x)
+    return lax.dynamic_update_slice(x, x[(slice(1),) * x.ndim], (0,) * x.ndim) if is_cpu() else x
 
 
 def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:

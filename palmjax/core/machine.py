@@ -5,12 +5,10 @@ import os
 from contextlib import AbstractContextManager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from threadpoolctl import ThreadpoolController
-
-Choice = TypeVar("Choice")
 
 _CONTAINER = Path("/sys/fs/cgroup")
 
@@ -26,14 +24,14 @@ def platform() -> str:
     return getattr(chosen, "platform", chosen) or jax.default_backend()
 
 
-def by_platform(*, cpu: Choice, accelerator: Choice) -> Choice:
-    """The faster on the default device, of two ways that are right on any."""
-    return cpu if platform() == "cpu" else accelerator
+def is_cpu() -> bool:
+    """Whether the default device is one. It may only choose between ways that are right on any device."""
+    return platform() == "cpu"
 
 
 def unrolled_turns() -> int:
     """For a loop that adds cheap terms to one array. A GPU then adds that many in one kernel."""
-    return by_platform(cpu=1, accelerator=16)
+    return 1 if is_cpu() else 16
 
 
 def cores() -> int:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from palmjax.core.blocks import power_of_two, safe_divide, safe_sqrt, squared
 from palmjax.core.compiling import standard_promotion
 from palmjax.core.dtypes import HIGHEST
-from palmjax.core.machine import by_platform
+from palmjax.core.machine import is_cpu
 from palmjax.core.types import PyTree, Scalar
 from palmjax.ops.base import Operator
 from palmjax.prox.terms import Term
@@ -28,7 +28,7 @@ def _right_vectors(X: Array) -> Array:
     the polar factor ``VsVᴴ`` are as accurate as an SVD, where those of ``XᴴX`` would lose half of the digits.
     """
     R = jnp.linalg.qr(X, mode="r")
-    if by_platform(cpu=True, accelerator=R.shape[-1] <= 32):
+    if is_cpu() or R.shape[-1] <= 32:
         return jnp.linalg.svd(R)[2]
     polar = jax.vmap(lambda R: lax.linalg.qdwh(R / power_of_two(jnp.abs(R).max()))[1])(R)
     return _h(jnp.linalg.eigh(polar)[1])

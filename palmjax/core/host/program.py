@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from palmjax.core.host import arithmetic, indexing, linear, units  # noqa: F401  (three register rules)
 from palmjax.core.host.rules import Operation, in_numpy, to_numpy, types_of
 from palmjax.core.host.source import Line, as_function, is_array
-from palmjax.core.machine import by_platform
+from palmjax.core.machine import is_cpu
 
 _CALLS = {
     "jit": "jaxpr",
@@ -22,6 +22,7 @@ _CALLS = {
 }
 _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1}
 _MOST_TURNS = 64  # of a scan. A longer one is a hot loop.
+_MOST_PASSED = 2**15  # entries of an array that a compiled call is left to copy for itself
 _MOST_KEPT = 2**16  # entries of a constant that is worked out once and kept
 
 WRITING = threading.RLock()
@@ -161,8 +162,7 @@ class _Writer:
         unpacks: bool = True,
         **options: bool,
     ) -> list[str]:
-        sending: Operation = partial(_sending_scalars, program)
-        program = by_platform(cpu=program, accelerator=sending)
+        program = program if is_cpu() else partial(_sending_scalars, program)
         writes = self._write(
             program, [self._moved(name, _on_device) for name in reads], results, unpacks=unpacks, **options
         )
@@ -190,7 +190,7 @@ def _sending_scalars(program: Operation, *operands: Any) -> Any:
 
 def _on_device(array: Any) -> Any:
     """On a CPU, a call moves a small array faster by itself."""
-    is_worth_it = isinstance(array, np.ndarray) and array.size >= by_platform(cpu=2**15, accelerator=0)
+    is_worth_it = isinstance(array, np.ndarray) and (array.size >= _MOST_PASSED or not is_cpu())
     return jax.device_put(np.ascontiguousarray(array)) if is_worth_it else array
 
 

@@ -10,7 +10,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, jaxpr_as_
 
 from palmjax.core.host.rules import Operation, types_of
 from palmjax.core.host.sums import with_shared_sums, with_shared_sums_inside
-from palmjax.core.machine import by_platform
+from palmjax.core.machine import is_cpu
 
 COMPILED: set[str] = set()
 """The names of the jitted functions that are worth compiling wherever they are called."""
@@ -79,7 +79,7 @@ def one_at_a_time(program: Operation, equations: Sequence[JaxprEqn]) -> Operatio
 def is_large(equations: Sequence[JaxprEqn]) -> bool:
     """Whether XLA should have all of them. A loop that reports to the host stays there."""
     size, reports, _ = survey(equations)
-    return not reports and size > by_platform(cpu=MOST_ON_CPU, accelerator=MOST_ON_ACCELERATOR)
+    return not reports and size > (MOST_ON_CPU if is_cpu() else MOST_ON_ACCELERATOR)
 
 
 @lru_cache(maxsize=512)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from palmjax.core.blocks import materialise
-from palmjax.core.machine import by_platform
+from palmjax.core.machine import is_cpu
 from palmjax.core.types import Shape
 
 
@@ -54,7 +54,7 @@ def _windows(kernel: Kernel, places: Array, grid: Shape) -> tuple[Array, list[Ar
 
 def _in_chunks(rows: Array, window: int) -> Array:
     """``rows`` along a new first axis of chunks, the last of which is filled with zeros."""
-    entries = by_platform(cpu=2**17, accelerator=2**23)  # in a chunk's windows, which then stay in the cache
+    entries = 2**17 if is_cpu() else 2**23  # in a chunk's windows, which then stay in the cache
     chunks = math.ceil(len(rows) / max(entries // window, 1))
     length = math.ceil(len(rows) / chunks)
     return jnp.pad(rows, ((0, chunks * length - len(rows)), (0, 0))).reshape(chunks, length, -1)
